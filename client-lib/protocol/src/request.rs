@@ -1,0 +1,373 @@
+//! Requests, and their bytes.
+
+use crate::wire::{Append, Fields};
+use crate::{Fault, Status, frame};
+
+/// The longest key, prefix or topic.
+pub const MAX_KEY_BYTES: usize = u16::MAX as usize;
+/// The highest frame limit that a daemon can have.
+pub const MAX_FRAME_BYTES: usize = 1 << 30;
+/// The most items in one request for many keys.
+pub const MAX_ITEMS: usize = 1024;
+
+/// The format codes.
+pub mod format {
+    /// Any bytes.
+    pub const RAW: u8 = 0;
+    /// A JSON text.
+    pub const JSON: u8 = 1;
+    /// A MessagePack value.
+    pub const MESSAGE_PACK: u8 = 2;
+}
+
+mod opcode {
+    pub const SET: u8 = 0x01;
+    pub const GET: u8 = 0x02;
+    pub const DEL: u8 = 0x03;
+    pub const PING: u8 = 0x04;
+    pub const STATS: u8 = 0x05;
+    pub const SUBSCRIBE: u8 = 0x20;
+    pub const UNSUBSCRIBE: u8 = 0x21;
+    pub const HELLO: u8 = 0x30;
+    pub const ATTACH: u8 = 0x31;
+    pub const FETCH: u8 = 0x40;
+    pub const PUT: u8 = 0x41;
+    pub const REMOVE: u8 = 0x42;
+    pub const EXPIRE: u8 = 0x43;
+    pub const INCREMENT: u8 = 0x44;
+    pub const FETCH_MANY: u8 = 0x45;
+    pub const PUT_MANY: u8 = 0x46;
+    pub const REMOVE_MANY: u8 = 0x47;
+    pub const SCAN: u8 = 0x48;
+    pub const REMOVE_PREFIX: u8 = 0x49;
+    pub const FLUSH: u8 = 0x4a;
+}
+
+const QUIET: u8 = 1;
+
+/// A request. `docs/protocol.md` gives the meaning of each, and of its fields.
+#[allow(missing_docs)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Request<'a> {
+    /// Always unconditional, with a UTF-8 key.
+    Set(Put<'a>),
+    Get(&'a str),
+    Del(&'a str),
+    Ping,
+    Stats,
+    /// STATS with a payload.
+    Report,
+    Subscribe(&'a str),
+    Unsubscribe(&'a str),
+    Hello,
+    Attach {
+        layout_version: u64,
+    },
+    Fetch(Fetch<'a>),
+    Put(Put<'a>),
+    Remove(Remove<'a>),
+    Expire {
+        key: &'a [u8],
+        ttl_ms: u64,
+    },
+    Increment {
+        quiet: bool,
+        key: &'a [u8],
+        delta: i64,
+        ttl_ms: u64,
+    },
+    FetchMany(Vec<Fetch<'a>>),
+    PutMany(Vec<Put<'a>>),
+    RemoveMany(Vec<Remove<'a>>),
+    Scan {
+        prefix: &'a [u8],
+        cursor: u64,
+    },
+    RemovePrefix {
+        quiet: bool,
+        prefix: &'a [u8],
+        cursor: u64,
+    },
+    Flush,
+}
+
+/// A read of one key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fetch<'a> {
+    /// Any bytes.
+    pub key: &'a [u8],
+    /// A version whose value need not be sent, or zero.
+    pub unless_version: u64,
+}
+
+/// A write of one key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Put<'a> {
+    /// One of [`mod@format`].
+    pub format: u8,
+    /// Whether the event is suppressed.
+    pub quiet: bool,
+    /// The key.
+    pub key: &'a [u8],
+    /// The value.
+    pub value: &'a [u8],
+    /// Zero for no deadline.
+    pub ttl_ms: u64,
+    /// What must hold for the write to happen.
+    pub condition: Condition,
+}
+
+/// What must hold for a write to happen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    /// Nothing.
+    Always,
+    /// The key has no entry.
+    Absent,
+    /// The key's entry has this version.
+    Version(u64),
+}
+
+/// A delete of one key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Remove<'a> {
+    /// Whether the event is suppressed.
+    pub quiet: bool,
+    /// The key.
+    pub key: &'a [u8],
+}
+
+impl<'a> Request<'a> {
+    /// Decodes a frame without its length.
+    #[inline]
+    pub fn decode(frame: &'a [u8]) -> Result<Self, Fault> {
+        let fields = &mut Fields(frame);
+        let request = match fields.u8()? {
+            opcode::SET => return Put::decode_set(fields).map(Self::Set),
+            opcode::GET => Self::Get(fields.str()?),
+            opcode::DEL => Self::Del(fields.str()?),
+            opcode::PING => Self::Ping,
+            opcode::STATS if fields.0.is_empty() => Self::Stats,
+            opcode::STATS => return Ok(Self::Report),
+            opcode::SUBSCRIBE => Self::Subscribe(fields.str()?),
+            opcode::UNSUBSCRIBE => Self::Unsubscribe(fields.str()?),
+            opcode::HELLO => Self::Hello,
+            opcode::ATTACH => Self::Attach { layout_version: fields.u64()? },
+            opcode::FETCH => Self::Fetch(Fetch::decode(fields)?),
+            opcode::PUT => Self::Put(Put::decode(fields)?),
+            opcode::REMOVE => Self::Remove(Remove::decode(fields)?),
+            opcode::EXPIRE => Self::Expire { key: fields.key()?, ttl_ms: fields.u64()? },
+            opcode::INCREMENT => Self::Increment {
+                quiet: quiet(fields)?,
+                key: fields.key()?,
+                delta: fields.i64()?,
+                ttl_ms: fields.u64()?,
+            },
+            opcode::FETCH_MANY => Self::FetchMany(list(fields, Fetch::decode)?),
+            opcode::PUT_MANY => Self::PutMany(list(fields, Put::decode)?),
+            opcode::REMOVE_MANY => Self::RemoveMany(list(fields, Remove::decode)?),
+            opcode::SCAN => Self::Scan { prefix: fields.key()?, cursor: fields.u64()? },
+            opcode::REMOVE_PREFIX => Self::RemovePrefix {
+                quiet: quiet(fields)?,
+                prefix: fields.key()?,
+                cursor: fields.u64()?,
+            },
+            opcode::FLUSH => Self::Flush,
+            _ => return Err(Fault::bad_payload("unknown opcode")),
+        };
+        fields.end().map(|()| request)
+    }
+
+    /// Appends the request's frame, or nothing if it would be longer than `max_frame`.
+    pub fn encode(&self, out: &mut Vec<u8>, max_frame: usize) -> Result<(), Fault> {
+        let mut size = Size::default();
+        self.append_to(&mut size);
+        let too_large = |message| Err(Fault { status: Status::TOO_LARGE, message });
+        if size.longest_key > MAX_KEY_BYTES {
+            return too_large("a key, prefix or topic is longer than 65,535 bytes");
+        }
+        if size.bytes > max_frame.min(MAX_FRAME_BYTES) {
+            return too_large("the request is longer than the daemon's --max-frame");
+        }
+        out.reserve(frame::LENGTH_BYTES + size.bytes);
+        self.append_to(out.u32(size.bytes as u32));
+        Ok(())
+    }
+
+    fn append_to<A: Append>(&self, out: &mut A) {
+        match self {
+            Self::Set(put) => put.append_set(out.u8(opcode::SET)),
+            Self::Get(key) => out.u8(opcode::GET).key(key.as_bytes()),
+            Self::Del(key) => out.u8(opcode::DEL).key(key.as_bytes()),
+            Self::Ping => out.u8(opcode::PING),
+            Self::Stats => out.u8(opcode::STATS),
+            Self::Report => out.u8(opcode::STATS).u8(1),
+            Self::Subscribe(topic) => out.u8(opcode::SUBSCRIBE).key(topic.as_bytes()),
+            Self::Unsubscribe(topic) => out.u8(opcode::UNSUBSCRIBE).key(topic.as_bytes()),
+            Self::Hello => out.u8(opcode::HELLO),
+            Self::Attach { layout_version } => out.u8(opcode::ATTACH).u64(*layout_version),
+            Self::Fetch(fetch) => fetch.append(out.u8(opcode::FETCH)),
+            Self::Put(put) => put.append(out.u8(opcode::PUT)),
+            Self::Remove(remove) => remove.append(out.u8(opcode::REMOVE)),
+            Self::Expire { key, ttl_ms } => out.u8(opcode::EXPIRE).key(key).u64(*ttl_ms),
+            Self::Increment { quiet, key, delta, ttl_ms } => {
+                out.u8(opcode::INCREMENT).u8(u8::from(*quiet)).key(key).i64(*delta).u64(*ttl_ms)
+            }
+            Self::FetchMany(items) => append_list(out.u8(opcode::FETCH_MANY), items, Fetch::append),
+            Self::PutMany(items) => append_list(out.u8(opcode::PUT_MANY), items, Put::append),
+            Self::RemoveMany(items) => {
+                append_list(out.u8(opcode::REMOVE_MANY), items, Remove::append)
+            }
+            Self::Scan { prefix, cursor } => out.u8(opcode::SCAN).key(prefix).u64(*cursor),
+            Self::RemovePrefix { quiet, prefix, cursor } => {
+                out.u8(opcode::REMOVE_PREFIX).u8(u8::from(*quiet)).key(prefix).u64(*cursor)
+            }
+            Self::Flush => out.u8(opcode::FLUSH),
+        };
+    }
+}
+
+impl<'a> Fetch<'a> {
+    fn decode(fields: &mut Fields<'a>) -> Result<Self, Fault> {
+        Ok(Self { key: fields.key()?, unless_version: fields.u64()? })
+    }
+
+    fn append<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
+        out.key(self.key).u64(self.unless_version)
+    }
+}
+
+impl<'a> Put<'a> {
+    /// The bytes that this write takes in a request.
+    pub fn encoded_len(&self) -> usize {
+        self.append(&mut Size::default()).bytes
+    }
+
+    #[inline]
+    fn decode_set(fields: &mut Fields<'a>) -> Result<Self, Fault> {
+        let put = Self {
+            format: fields.u8()?,
+            // SET ignores its other flags.
+            quiet: fields.u8()? & QUIET != 0,
+            key: fields.str()?.as_bytes(),
+            value: fields.value()?,
+            ttl_ms: fields.u64()?,
+            condition: Condition::Always,
+        };
+        fields.end()?;
+        put.checked(format::JSON, "SET takes format 1 (JSON) or 2 (MessagePack)")
+    }
+
+    #[inline]
+    fn decode(fields: &mut Fields<'a>) -> Result<Self, Fault> {
+        let put = Self {
+            format: fields.u8()?,
+            quiet: quiet(fields)?,
+            key: fields.key()?,
+            value: fields.value()?,
+            ttl_ms: fields.u64()?,
+            condition: match fields.u8()? {
+                0 => Condition::Always,
+                1 => Condition::Absent,
+                2 => Condition::Version(fields.u64()?),
+                _ => return Err(Fault::bad_payload("unknown condition")),
+            },
+        };
+        put.checked(format::RAW, "the format must be 0 (raw), 1 (JSON) or 2 (MessagePack)")
+    }
+
+    #[inline]
+    fn checked(self, lowest_format: u8, formats: &'static str) -> Result<Self, Fault> {
+        if !(lowest_format..=format::MESSAGE_PACK).contains(&self.format) {
+            return Err(Fault { status: Status::UNSUPPORTED_FORMAT, message: formats });
+        }
+        if self.value.is_empty() && self.format != format::RAW {
+            return Err(Fault::bad_payload("a JSON or MessagePack value cannot be empty"));
+        }
+        Ok(self)
+    }
+
+    fn append_set<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
+        out.u8(self.format)
+            .u8(u8::from(self.quiet))
+            .key(self.key)
+            .value(self.value)
+            .u64(self.ttl_ms)
+    }
+
+    fn append<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
+        let out = self.append_set(out);
+        match self.condition {
+            Condition::Always => out.u8(0),
+            Condition::Absent => out.u8(1),
+            Condition::Version(version) => out.u8(2).u64(version),
+        }
+    }
+}
+
+impl<'a> Remove<'a> {
+    /// The bytes that this delete takes in a request.
+    pub fn encoded_len(&self) -> usize {
+        self.append(&mut Size::default()).bytes
+    }
+
+    fn decode(fields: &mut Fields<'a>) -> Result<Self, Fault> {
+        Ok(Self { quiet: quiet(fields)?, key: fields.key()? })
+    }
+
+    fn append<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
+        out.u8(u8::from(self.quiet)).key(self.key)
+    }
+}
+
+/// Unknown flags are refused, so that a later client can tell that they were not honoured.
+#[inline]
+fn quiet(fields: &mut Fields<'_>) -> Result<bool, Fault> {
+    match fields.u8()? {
+        0 => Ok(false),
+        QUIET => Ok(true),
+        _ => Err(Fault::bad_payload("unknown flags")),
+    }
+}
+
+fn list<'a, T>(
+    fields: &mut Fields<'a>,
+    item: fn(&mut Fields<'a>) -> Result<T, Fault>,
+) -> Result<Vec<T>, Fault> {
+    let count = usize::from(fields.u16()?);
+    if count > MAX_ITEMS {
+        return Err(Fault {
+            status: Status::TOO_LARGE,
+            message: "a request takes at most 1,024 keys",
+        });
+    }
+    (0..count).map(|_| item(fields)).collect()
+}
+
+fn append_list<'o, A: Append, T>(
+    out: &'o mut A,
+    items: &[T],
+    append: fn(&T, &'o mut A) -> &'o mut A,
+) -> &'o mut A {
+    let count = u16::try_from(items.len()).unwrap_or(u16::MAX);
+    items.iter().fold(out.u16(count), |out, item| append(item, out))
+}
+
+/// Measures a request instead of writing it.
+#[derive(Default)]
+struct Size {
+    bytes: usize,
+    longest_key: usize,
+}
+
+impl Append for Size {
+    fn raw(&mut self, bytes: &[u8]) -> &mut Self {
+        self.bytes = self.bytes.saturating_add(bytes.len());
+        self
+    }
+
+    fn key(&mut self, bytes: &[u8]) -> &mut Self {
+        self.longest_key = self.longest_key.max(bytes.len());
+        self.u16(0).raw(bytes)
+    }
+}

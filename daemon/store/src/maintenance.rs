@@ -1,0 +1,157 @@
+//! The work that nobody asks for, done a bounded step at a time between requests.
+
+use std::time::Duration;
+
+use localcached_shm_layout::reader_page::ReadRecord;
+use localcached_shm_layout::{Offset, Time};
+
+use crate::policy;
+use crate::readers::ReaderId;
+use crate::room::Need;
+use crate::slabs::SlabId;
+use crate::store::{Store, item_at};
+
+// What one step does at most. Each is a few hundred microseconds of work.
+const STEP_EXPIRIES: usize = 512;
+const STEP_RESIZE_BUCKETS: usize = 256;
+const STEP_PUNCH_BYTES: usize = 1 << 20;
+const STEP_READERS: usize = 256;
+/// Well under what a step of eviction can cool, so that busy readers cannot stall a shrink.
+const STEP_RECORDS: usize = 1024;
+const STEP_HOLES: usize = 64;
+
+/// A class is compacted unasked once one part in this many of its chunks is free.
+const IDLE_COMPACTION_SHARE: usize = 8;
+/// Spare pages are kept for reuse while writes go on, up to this much.
+const MAX_SPARE_BYTES: usize = 16 << 20;
+/// How often all spare pages are returned, and the kernel's count is compared with ours.
+const TIDY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How soon [`Store::maintain`] should run again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// There is more to do, as soon as waiting requests have been served.
+    Now,
+    /// Readers are filling their records, which overflow if left for long.
+    Soon,
+    /// Nothing is waiting.
+    Idle,
+}
+
+/// Where the longer jobs have got to.
+#[derive(Debug, Default)]
+pub(crate) struct Chores {
+    next_slab_to_sweep: SlabId,
+    next_tidy: Option<Time>,
+    /// Spare bytes that the current tidy has yet to return.
+    spare_to_return: usize,
+    next_hole_to_punch: Option<usize>,
+}
+
+impl Store {
+    /// Does one bounded step of expiry, resizing, shrinking, compaction or tidying.
+    pub fn maintain(&mut self, now: Time) -> Urgency {
+        let records = self.take_in_reads(STEP_READERS, STEP_RECORDS);
+        if !self.retired.is_empty() {
+            self.reclaim();
+        }
+        let excess = self.used_bytes().saturating_sub(self.limit);
+        let worked = (excess > 0
+            && self.free_some(excess.min(STEP_PUNCH_BYTES), Need::Shrink, None, now))
+            || self.remove_dead(now, STEP_EXPIRIES)
+            || self.purged > 0
+            || self.index.step(&self.segment, STEP_RESIZE_BUCKETS)
+            || self.return_spare_pages()
+            || self.compact_one_slab(IDLE_COMPACTION_SHARE)
+            || self.tidy(now);
+        match (worked, records) {
+            (true, _) | (false, STEP_RECORDS..) => Urgency::Now,
+            (false, 1..) => Urgency::Soon,
+            (false, 0) => Urgency::Idle,
+        }
+    }
+
+    /// Looks at the next few readers, and forgets those that can no longer hold pins.
+    pub fn drop_departed_readers(&mut self, on_departure: impl FnMut(ReaderId)) {
+        self.readers.drop_departed(STEP_READERS, on_departure);
+    }
+
+    /// Warms the items that readers report having read, and returns the number of records.
+    pub(crate) fn take_in_reads(&mut self, max_readers: usize, max_records: usize) -> usize {
+        let (words, slabs) = (self.segment.words(), &self.slabs);
+        self.readers.drain(max_readers, max_records, |record| {
+            let Some(offset) = record.offset().filter(|&offset| slabs.is_live(offset)) else {
+                return;
+            };
+            let item = item_at(words, offset);
+            if ReadRecord::new(offset, item.version()) == record {
+                policy::warm(item);
+            }
+        })
+    }
+
+    /// Removes up to `max_expired` expired entries, or else the purged ones of one slab. False if
+    /// it removed none.
+    pub(crate) fn remove_dead(&mut self, now: Time, max_expired: usize) -> bool {
+        let before = self.index.len();
+        for _ in 0..max_expired {
+            let Some(&(_, offset)) =
+                self.deadlines.first().filter(|(deadline, _)| *deadline <= now)
+            else {
+                break;
+            };
+            self.counts.expired += u64::from(!self.is_purged(item_at(self.words(), offset)));
+            self.unlink(self.locate(offset));
+        }
+        if self.index.len() == before && self.purged > 0 {
+            self.sweep_next_slab();
+        }
+        self.index.len() < before
+    }
+
+    fn sweep_next_slab(&mut self) {
+        let Some(items) = self.slabs.live_items(self.chores.next_slab_to_sweep) else {
+            self.chores.next_slab_to_sweep = 0;
+            return;
+        };
+        let purged: Vec<Offset> =
+            items.filter(|&offset| self.is_purged(item_at(self.words(), offset))).collect();
+        for offset in purged {
+            self.unlink(self.locate(offset));
+        }
+        self.chores.next_slab_to_sweep += 1;
+    }
+
+    fn return_spare_pages(&mut self) -> bool {
+        let spare = self.slabs.pages.spare_bytes();
+        let unwanted =
+            self.chores.spare_to_return.min(spare).max(spare.saturating_sub(MAX_SPARE_BYTES));
+        let punched = unwanted > 0
+            && self.slabs.pages.punch_spare(&self.segment, unwanted.min(STEP_PUNCH_BYTES));
+        self.chores.spare_to_return =
+            unwanted.saturating_sub(spare - self.slabs.pages.spare_bytes());
+        punched
+    }
+
+    /// A late reader that touches a punched page makes the kernel allocate it again. Those pages
+    /// show as a difference between the kernel's count and ours, and are punched once more.
+    fn tidy(&mut self, now: Time) -> bool {
+        if let Some(page) = self.chores.next_hole_to_punch {
+            let pages = &self.slabs.pages;
+            self.chores.next_hole_to_punch = (0..STEP_HOLES)
+                .try_fold(page, |page, _| pages.punch_hole_again(&self.segment, page));
+            return true;
+        }
+        if self.chores.next_tidy.is_some_and(|due| now < due) {
+            return false;
+        }
+        self.chores.next_tidy = Some(now.after(TIDY_INTERVAL));
+        self.chores.spare_to_return = self.slabs.pages.spare_bytes();
+        self.policy.shrink_ghost();
+        if self.segment.resident_bytes() > self.arena_bytes() {
+            self.index.punch_unused(&self.segment);
+            self.chores.next_hole_to_punch = Some(0);
+        }
+        true
+    }
+}

@@ -1,0 +1,127 @@
+//! The attached clients, seen through their reader pages. Any word of a page may be a lie.
+
+use std::io;
+
+use localcached_shm_layout::Offset;
+use localcached_shm_layout::reader_page::{self, RECORDS, ReadRecord, ReaderPage};
+
+use crate::report::ReaderReport;
+use crate::segment::{Handle, Segment};
+
+/// Identifies an attached reader.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ReaderId(pub u64);
+
+#[derive(Debug)]
+struct Reader {
+    id: ReaderId,
+    page: Segment,
+    /// For each lane, how many records have been taken.
+    taken: Vec<u64>,
+}
+
+impl Reader {
+    fn page(&self) -> ReaderPage<'_> {
+        page_of(&self.page)
+    }
+
+    fn report(&self) -> ReaderReport {
+        let lanes = || self.page().lanes();
+        ReaderReport {
+            id: self.id,
+            threads: lanes().len(),
+            pins: self.page().pins().count(),
+            hits: lanes().fold(0, |sum, lane| sum.saturating_add(lane.hits())),
+            misses: lanes().fold(0, |sum, lane| sum.saturating_add(lane.misses())),
+        }
+    }
+}
+
+fn page_of(segment: &Segment) -> ReaderPage<'_> {
+    ReaderPage::new(segment.words()).expect("pages are made to size")
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Readers {
+    attached: Vec<Reader>,
+    next_id: u64,
+    next_to_drain: usize,
+    next_to_check: usize,
+    /// The hits and misses of readers that have gone.
+    pub(crate) departed: (u64, u64),
+}
+
+impl Readers {
+    pub(crate) fn len(&self) -> usize {
+        self.attached.len()
+    }
+
+    pub(crate) fn attach(&mut self) -> io::Result<(ReaderId, Handle)> {
+        let (page, handle) = Segment::reader_page(reader_page::WORDS * 8)?;
+        self.next_id += 1;
+        let id = ReaderId(self.next_id);
+        self.attached.push(Reader { id, page, taken: Vec::new() });
+        Ok((id, handle))
+    }
+
+    /// Every pinned chunk. Complete only after `Safeguard::BeforeReuse`.
+    pub(crate) fn pins(&self) -> impl Iterator<Item = Offset> {
+        self.attached.iter().flat_map(|reader| reader.page().pins())
+    }
+
+    /// Hands over new read records from up to `max_readers` readers, taking turns, and stops after
+    /// the reader that brings them to `max_records`. Returns how many there were.
+    pub(crate) fn drain(
+        &mut self,
+        max_readers: usize,
+        max_records: usize,
+        mut visit: impl FnMut(ReadRecord),
+    ) -> usize {
+        let mut drained = 0;
+        for _ in 0..max_readers.min(self.len()) {
+            self.next_to_drain = (self.next_to_drain + 1) % self.attached.len();
+            let Reader { page, taken, .. } = &mut self.attached[self.next_to_drain];
+            let lanes = page_of(page).lanes();
+            taken.resize(lanes.len(), 0);
+            // A reader with many busy threads gets no more of the daemon's time than one with few.
+            let share = (2 * max_records / lanes.len().max(1)).clamp(1, RECORDS) as u64;
+            for (lane, taken) in lanes.zip(taken) {
+                let recorded = lane.recorded();
+                let waiting = recorded.wrapping_sub(*taken).min(RECORDS as u64);
+                let (first, count) = (recorded.wrapping_sub(waiting), waiting.min(share));
+                (0..count).for_each(|step| visit(lane.record(first.wrapping_add(step))));
+                *taken = first.wrapping_add(count);
+                drained += count as usize;
+            }
+            if drained >= max_records {
+                break;
+            }
+        }
+        drained
+    }
+
+    /// Looks at up to `max_readers` readers, taking turns, and drops those whose process has let
+    /// go of the page.
+    pub(crate) fn drop_departed(
+        &mut self,
+        max_readers: usize,
+        mut on_departure: impl FnMut(ReaderId),
+    ) {
+        for _ in 0..max_readers.min(self.len()) {
+            let index = self.next_to_check % self.len();
+            if self.attached[index].page.is_held_by_client() {
+                self.next_to_check = index + 1;
+                continue;
+            }
+            let last = self.attached.swap_remove(index).report();
+            let (hits, misses) = self.departed;
+            self.departed = (hits.saturating_add(last.hits), misses.saturating_add(last.misses));
+            self.next_to_check = index;
+            on_departure(last.id);
+        }
+    }
+
+    pub(crate) fn reports(&self) -> Vec<ReaderReport> {
+        self.attached.iter().map(Reader::report).collect()
+    }
+}

@@ -1,0 +1,91 @@
+//! Chunks that have left the index wait here until no reader has them pinned.
+
+use localcached_shm_layout::Offset;
+use localcached_shm_layout::sync::Safeguard;
+
+use crate::readers::Readers;
+use crate::slabs::Slabs;
+
+/// The list is cleared at this many chunks, plus [`CHUNKS_PER_READER`] for each reader: the more
+/// pages there are to scan, the more chunks share one scan.
+const BATCH_CHUNKS: usize = 256;
+const CHUNKS_PER_READER: usize = 4;
+/// Or at this many bytes.
+const BATCH_BYTES: usize = 1 << 20;
+
+#[derive(Debug, Default)]
+pub(crate) struct Retired {
+    /// First those that were pinned at the last scan, then those retired since.
+    chunks: Vec<Offset>,
+    pinned_chunks: usize,
+    pinned_bytes: usize,
+    /// The memory of the slabs that those chunks keep from being freed.
+    pinned_slab_bytes: usize,
+    fresh_bytes: usize,
+    /// Scratch space: which chunks the current scan found pinned.
+    found_pinned: Vec<bool>,
+}
+
+impl Retired {
+    #[inline]
+    pub(crate) fn push(&mut self, slabs: &mut Slabs, offset: Offset) {
+        slabs.unlink(offset);
+        self.fresh_bytes += slabs.fit_at(offset).chunk_bytes;
+        self.chunks.push(offset);
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.chunks.is_empty()
+    }
+
+    /// The bytes retired since the last scan.
+    pub(crate) fn fresh_bytes(&self) -> usize {
+        self.fresh_bytes
+    }
+
+    pub(crate) fn pinned_bytes(&self) -> usize {
+        self.pinned_bytes
+    }
+
+    pub(crate) fn pinned_slab_bytes(&self) -> usize {
+        self.pinned_slab_bytes
+    }
+
+    #[inline]
+    pub(crate) fn is_due(&self, readers: &Readers) -> bool {
+        let batch = BATCH_CHUNKS + CHUNKS_PER_READER * readers.len() + self.pinned_chunks;
+        self.chunks.len() - self.pinned_chunks >= batch || self.fresh_bytes >= BATCH_BYTES
+    }
+
+    /// Frees every chunk that is not pinned, with one fence and one scan.
+    pub(crate) fn reclaim(&mut self, slabs: &mut Slabs, readers: &Readers) {
+        Safeguard::BeforeReuse.fence();
+        let mut pins = readers.pins().peekable();
+        self.found_pinned.clear();
+        self.found_pinned.resize(self.chunks.len(), false);
+        if pins.peek().is_some() {
+            self.chunks.sort_unstable();
+            for at in pins.filter_map(|pin| self.chunks.binary_search(&pin).ok()) {
+                self.found_pinned[at] = true;
+            }
+        }
+
+        (self.pinned_bytes, self.pinned_slab_bytes, self.fresh_bytes) = (0, 0, 0);
+        let mut found_pinned = self.found_pinned.iter();
+        let mut last_slab = None;
+        self.chunks.retain(|&offset| {
+            if found_pinned.next() != Some(&true) {
+                slabs.free(offset);
+                return false;
+            }
+            let fit = slabs.fit_at(offset);
+            self.pinned_bytes += fit.chunk_bytes;
+            // The list is sorted, so a slab's chunks are next to each other.
+            if last_slab.replace(slabs.slab_at(offset)) != last_slab {
+                self.pinned_slab_bytes += slabs.slab_cost(&fit);
+            }
+            true
+        });
+        self.pinned_chunks = self.chunks.len();
+    }
+}

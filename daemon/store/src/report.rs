@@ -1,0 +1,158 @@
+//! What the store tells operators. Making a report walks no entries.
+
+use crate::index::PROBE_LENGTHS;
+use crate::readers::ReaderId;
+use crate::slabs::Class;
+use crate::store::Store;
+
+/// The state of a store.
+#[derive(Clone, Debug)]
+pub struct Report {
+    /// Where the memory is.
+    pub memory: MemoryReport,
+    /// The size classes that hold or have lost anything.
+    pub classes: Vec<ClassReport>,
+    /// The table that readers probe.
+    pub index: IndexReport,
+    /// The attached readers.
+    pub readers: Vec<ReaderReport>,
+    /// Hits in shared memory, by every reader so far.
+    pub arena_hits: u64,
+    /// Misses in shared memory, by every reader so far.
+    pub arena_misses: u64,
+}
+
+/// Amounts of memory, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct MemoryReport {
+    /// The arena's address space.
+    pub reserved: usize,
+    /// What the kernel has given the arena.
+    pub resident: usize,
+    /// The index.
+    pub index: usize,
+    /// The slabs.
+    pub slabs: usize,
+    /// Freed pages that are kept briefly for reuse.
+    pub spare: usize,
+    /// The daemon's own records of entries.
+    pub bookkeeping: usize,
+    /// Replaced or removed values that readers still have pinned.
+    pub pinned_dead: usize,
+    /// All the slab memory ever given back to the kernel.
+    pub returned: u64,
+}
+
+/// One size class.
+#[derive(Clone, Copy, Debug)]
+pub struct ClassReport {
+    /// `None` for the items that have pages of their own.
+    pub chunk_bytes: Option<usize>,
+    /// Slabs held.
+    pub slabs: usize,
+    /// Their memory.
+    pub slab_bytes: usize,
+    /// Items held.
+    pub items: usize,
+    /// Slab memory that holds no item: free chunks and rounding.
+    pub waste_bytes: usize,
+    /// Items ever evicted.
+    pub evictions: u64,
+}
+
+/// The index.
+#[derive(Clone, Copy, Debug)]
+pub struct IndexReport {
+    /// Slots in the table.
+    pub slots: usize,
+    /// Slots in use.
+    pub entries: usize,
+    /// How many entries are found in the first bucket probed, the second, and so on. The last
+    /// number includes all longer probes.
+    pub probe_lengths: [u64; PROBE_LENGTHS],
+    /// Resizes finished.
+    pub resizes: u64,
+    /// Whether one is under way.
+    pub resizing: bool,
+}
+
+/// One attached reader, by its own account.
+#[derive(Clone, Copy, Debug)]
+pub struct ReaderReport {
+    /// Which reader.
+    pub id: ReaderId,
+    /// Lanes opened.
+    pub threads: usize,
+    /// Values borrowed now.
+    pub pins: usize,
+    /// Reads that found their key.
+    pub hits: u64,
+    /// Reads that did not.
+    pub misses: u64,
+}
+
+/// Things that have happened to entries since the start.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts {
+    /// Removed at their deadline.
+    pub expired: u64,
+    /// Evicted to stay within the memory budget.
+    pub evicted_for_memory: u64,
+    /// Evicted to stay within the key limit.
+    pub evicted_for_keys: u64,
+    /// Evicted to stay within a lowered limit.
+    pub evicted_for_pressure: u64,
+    /// Moved to empty a sparse slab.
+    pub moved: u64,
+}
+
+impl Counts {
+    /// Evictions for any cause.
+    pub fn evicted(&self) -> u64 {
+        self.evicted_for_memory + self.evicted_for_keys + self.evicted_for_pressure
+    }
+}
+
+impl Store {
+    /// What has happened to entries so far.
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
+
+    /// The state of the store now.
+    pub fn report(&self) -> Report {
+        let readers = self.readers.reports();
+        let (hits, misses) = self.readers.departed;
+        Report {
+            memory: MemoryReport {
+                reserved: self.geometry.total_bytes(),
+                resident: self.segment.resident_bytes(),
+                index: self.index.bytes(),
+                slabs: self.slabs.slab_bytes(),
+                spare: self.slabs.pages.spare_bytes(),
+                bookkeeping: self.bookkeeping_bytes(),
+                pinned_dead: self.retired.pinned_bytes(),
+                returned: self.slabs.pages.returned_bytes(),
+            },
+            classes: Class::all().filter_map(|class| self.class_report(class)).collect(),
+            index: self.index.report(),
+            arena_hits: readers.iter().fold(hits, |sum, reader| sum.saturating_add(reader.hits)),
+            arena_misses: readers
+                .iter()
+                .fold(misses, |sum, reader| sum.saturating_add(reader.misses)),
+            readers,
+        }
+    }
+
+    fn class_report(&self, class: Class) -> Option<ClassReport> {
+        let state = self.slabs.class(class);
+        (state.slabs > 0 || state.evictions > 0).then(|| ClassReport {
+            chunk_bytes: class.chunk_bytes(),
+            slabs: state.slabs,
+            slab_bytes: state.slab_bytes,
+            items: state.items,
+            waste_bytes: state.slab_bytes - state.item_bytes,
+            evictions: state.evictions,
+        })
+    }
+}

@@ -1,0 +1,240 @@
+//! Keeps the store within its budget. Memory is taken from, in order: retired chunks, spare pages,
+//! expired and purged entries, sparse slabs, and only then live entries.
+
+use localcached_shm_layout::header::{flag, word};
+use localcached_shm_layout::key::Key;
+use localcached_shm_layout::sync::{Ordering, load};
+use localcached_shm_layout::{Offset, Time};
+
+use crate::index::Found;
+use crate::slabs::{Class, Fit};
+use crate::store::{PutError, Store, item_at};
+
+/// What an entry in the set of deadlines takes, with its share of half-empty tree nodes.
+const DEADLINE_BYTES: usize = 32;
+/// Buckets of a resize that each insertion does, so that it ends long before the table fills.
+const RESIZE_BUCKETS_PER_INSERT: usize = 16;
+/// Entries are evicted in batches that share one scan of the pins. A batch is at most this many,
+const EVICTION_BATCH: usize = 64;
+/// and at most about one part in this many of the cache.
+const EVICTION_BATCH_SHARE: usize = 1024;
+/// Hot entries that one batch passes over. A write that meets only hot ones evicts the next anyway.
+const PATIENCE: usize = 4096;
+/// Readers, and about how many of their records, taken in before each batch.
+const DRAIN_BEFORE_EVICTION: (usize, usize) = (16, 4096);
+/// Readers are told to copy while dead, pinned values hold over one part in this many of the budget.
+const PINNED_SHARE: usize = 4;
+
+/// Why live entries are being evicted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// A write waits for a place in the index.
+    Key,
+    /// A write waits for memory.
+    Memory,
+    /// The store is over its limit, and nobody waits.
+    Shrink,
+}
+
+impl Store {
+    /// The memory that counts toward the budget.
+    #[inline]
+    pub fn used_bytes(&self) -> usize {
+        self.arena_bytes() + self.bookkeeping_bytes()
+    }
+
+    /// The budget in force.
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// Lowers the budget, or raises it up to `max_memory`. The store stops growing past it at once,
+    /// and [`Store::maintain`] brings it down to it.
+    pub fn set_limit(&mut self, bytes: usize) {
+        self.limit = bytes.clamp(crate::MIN_MEMORY_BYTES, self.config.max_memory);
+    }
+
+    #[inline]
+    pub(crate) fn arena_bytes(&self) -> usize {
+        self.geometry.page_bytes
+            + self.index.bytes()
+            + self.slabs.slab_bytes()
+            + self.slabs.pages.spare_bytes()
+    }
+
+    #[inline]
+    pub(crate) fn bookkeeping_bytes(&self) -> usize {
+        self.slabs.bookkeeping_bytes()
+            + self.policy.bookkeeping_bytes()
+            + self.deadlines.len() * DEADLINE_BYTES
+    }
+
+    /// What a store holding one such chunk needs: the header, the least index, and a slab.
+    #[inline]
+    pub(crate) fn least_memory_for(&self, fit: &Fit) -> usize {
+        3 * self.geometry.page_bytes + self.slabs.slab_cost(fit)
+    }
+
+    /// A chunk for the key's next item, and the entry that it will replace.
+    #[inline]
+    pub(crate) fn chunk_for(
+        &mut self,
+        key: &Key<'_>,
+        item_bytes: usize,
+        now: Time,
+    ) -> Result<(Offset, Option<Found>), PutError> {
+        let fit = self.slabs.fit(item_bytes);
+        // Over a lowered limit, a write only makes room for itself; maintenance does the rest.
+        let ceiling = self.used_bytes().clamp(self.limit, self.config.max_memory);
+        let mut old = self.index.find(self.words(), key);
+        if old.is_none() {
+            self.index.step(&self.segment, RESIZE_BUCKETS_PER_INSERT);
+        }
+        let max_keys = self.config.max_keys.unwrap_or(usize::MAX).clamp(1, self.index.max_len());
+        let mut pins_rescanned = false;
+        loop {
+            let spared = old.map(|old| old.offset);
+            let progressed = if old.is_none() && self.index.len() >= max_keys {
+                self.remove_dead(now, 1) || self.evict(Need::Key, None)
+            } else {
+                let wanted = self.used_bytes() + self.slabs.cost(&fit) + DEADLINE_BYTES;
+                let excess = wanted.saturating_sub(ceiling + self.credit_for(spared));
+                if excess == 0
+                    && let Some(offset) = self.slabs.allocate(&self.segment, &fit)
+                {
+                    return Ok((offset, old));
+                }
+                if self.retired.fresh_bytes() > 0 || !(pins_rescanned || self.retired.is_empty()) {
+                    pins_rescanned = true;
+                    self.reclaim();
+                    continue;
+                }
+                !self.is_hopeless(&fit, ceiling)
+                    && self.free_some(excess, Need::Memory, spared, now)
+            };
+            if !progressed {
+                return Err(PutError::NoRoom);
+            }
+            old = self.index.find(self.words(), key);
+        }
+    }
+
+    /// A large value may briefly stand beside the one that it replaces, over the budget. Otherwise
+    /// nothing longer than half the cache could be overwritten without a moment's miss.
+    #[inline]
+    fn credit_for(&self, replaced: Option<Offset>) -> usize {
+        let fit = replaced.map(|offset| self.slabs.fit_at(offset));
+        fit.filter(|fit| fit.slab_chunks == 1).map_or(0, |fit| self.slabs.slab_cost(&fit))
+    }
+
+    /// Whether a new slab would not fit even with every entry evicted.
+    fn is_hopeless(&self, fit: &Fit, ceiling: usize) -> bool {
+        let could_share = fit.class != Class::LARGE && self.slabs.class(fit.class).slabs > 0;
+        !could_share && self.least_memory_for(fit) + self.retired.pinned_slab_bytes() > ceiling
+    }
+
+    /// Ends a change: clears the retired list when it is due, or when the change ran on credit.
+    #[inline]
+    pub(crate) fn settle(&mut self) {
+        let over_budget = |store: &Self| store.used_bytes().saturating_sub(store.config.max_memory);
+        if self.retired.is_due(&self.readers) || over_budget(self) > 0 {
+            self.reclaim();
+            while let excess @ 1.. = over_budget(self)
+                && self.slabs.pages.punch_spare(&self.segment, excess)
+            {}
+        }
+    }
+
+    pub(crate) fn reclaim(&mut self) {
+        self.retired.reclaim(&mut self.slabs, &self.readers);
+        let flags = &self.words()[word::FLAGS];
+        let copy = self.retired.pinned_bytes() > self.limit / PINNED_SHARE;
+        if copy != (load(flags) & flag::COPY_READS != 0) {
+            flags.store(load(flags) ^ flag::COPY_READS, Ordering::Relaxed);
+        }
+    }
+
+    /// One bounded step toward using `excess` bytes less. False if nothing more can be done.
+    /// The retired list must have been cleared since the last step.
+    pub(crate) fn free_some(
+        &mut self,
+        excess: usize,
+        need: Need,
+        spared: Option<Offset>,
+        now: Time,
+    ) -> bool {
+        // With no excess, what is missing is a long enough run of pages, and spares break runs up.
+        let to_punch = if excess == 0 { usize::MAX / 2 } else { excess };
+        self.slabs.pages.punch_spare(&self.segment, to_punch)
+            || self.remove_dead(now, EVICTION_BATCH)
+            || self.compact_one_slab(usize::MAX)
+            || self.shrink_bookkeeping()
+            || self.evict(need, spared)
+            || self.index.step(&self.segment, 1024)
+    }
+
+    /// Takes a step toward an index and a ghost that suit a cache that has lost most of its keys.
+    fn shrink_bookkeeping(&mut self) -> bool {
+        let before = self.policy.bookkeeping_bytes();
+        self.policy.shrink_ghost();
+        self.policy.bookkeeping_bytes() < before
+            || self.index.step_if_oversized(&self.segment, 1024)
+    }
+
+    /// Evicts one batch. False if there is nothing left to evict.
+    fn evict(&mut self, need: Need, spared: Option<Offset>) -> bool {
+        if need != Need::Shrink {
+            self.take_in_reads(DRAIN_BEFORE_EVICTION.0, DRAIN_BEFORE_EVICTION.1);
+        }
+        if self.policy.next_in_line(&self.slabs, spared).is_none() {
+            return false;
+        }
+        let batch = if need == Need::Key { 1 } else { EVICTION_BATCH };
+        let mut patience = PATIENCE;
+        for evicted in 0..batch {
+            let victim =
+                self.policy.victim(self.segment.words(), &mut self.slabs, spared, &mut patience);
+            let must_evict = evicted == 0 && need != Need::Shrink;
+            let fallback = || self.policy.next_in_line(&self.slabs, spared).filter(|_| must_evict);
+            let Some(victim) = victim.or_else(fallback) else { break };
+            self.evict_item(victim, need);
+            if self.retired.fresh_bytes() >= self.limit / EVICTION_BATCH_SHARE {
+                break;
+            }
+        }
+        true
+    }
+
+    fn evict_item(&mut self, victim: Offset, need: Need) {
+        let found = self.locate(victim);
+        if !self.is_purged(item_at(self.words(), victim)) {
+            self.policy.note_eviction(&self.slabs, victim, found.hash);
+            let class = self.slabs.fit_at(victim).class;
+            self.slabs.class_mut(class).evictions += 1;
+            *match need {
+                Need::Key => &mut self.counts.evicted_for_keys,
+                _ if self.limit < self.config.max_memory => &mut self.counts.evicted_for_pressure,
+                _ => &mut self.counts.evicted_for_memory,
+            } += 1;
+        }
+        self.unlink(found);
+    }
+
+    /// Moves the items of one sparse slab into the rest of its class, and frees it unless a pin
+    /// holds it. Only classes with `1 / free_share` of their chunks free are considered.
+    pub(crate) fn compact_one_slab(&mut self, free_share: usize) -> bool {
+        let Some(slab) = self.slabs.begin_compaction(free_share) else { return false };
+        let items: Vec<Offset> = self.slabs.live_items(slab).into_iter().flatten().collect();
+        for from in items {
+            let fit = self.slabs.fit_at(from);
+            let to =
+                self.slabs.allocate(&self.segment, &fit).expect("the class has the free chunks");
+            item_at(self.words(), to).copy_from(item_at(self.words(), from));
+            self.supersede(self.locate(from), to);
+            self.counts.moved += 1;
+        }
+        self.reclaim();
+        self.slabs.end_compaction(slab);
+        true
+    }
+}

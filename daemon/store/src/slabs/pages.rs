@@ -1,0 +1,72 @@
+//! The pages of the slab range that no slab holds.
+
+use std::ops::Range;
+
+use super::extents::Extents;
+use crate::segment::Segment;
+
+/// A page freed by a slab stays resident for a while as a spare, since under a steady stream of
+/// writes it would otherwise be punched and faulted in again at once.
+#[derive(Debug)]
+pub(crate) struct Pages {
+    page_bytes: usize,
+    spare: Extents,
+    holes: Extents,
+    returned_bytes: u64,
+}
+
+impl Pages {
+    pub(super) fn new(all: Range<usize>, page_bytes: usize) -> Self {
+        let mut holes = Extents::default();
+        holes.add(all);
+        Self { page_bytes, spare: Extents::default(), holes, returned_bytes: 0 }
+    }
+
+    /// Resident memory that holds nothing.
+    pub(crate) fn spare_bytes(&self) -> usize {
+        self.spare.pages() * self.page_bytes
+    }
+
+    /// All the memory ever given back to the kernel.
+    pub(crate) fn returned_bytes(&self) -> u64 {
+        self.returned_bytes
+    }
+
+    pub(super) fn has_spare(&self, pages: usize) -> bool {
+        self.spare.has(pages)
+    }
+
+    pub(super) fn take(&mut self, segment: &Segment, pages: usize) -> Option<Range<usize>> {
+        self.spare.take(pages).or_else(|| {
+            let run = self.holes.take(pages)?;
+            segment.populate(self.bytes(&run));
+            Some(run)
+        })
+    }
+
+    pub(super) fn give_back(&mut self, run: Range<usize>) {
+        self.spare.add(run);
+    }
+
+    /// Returns one run of spare pages, of about `max_bytes` at most, to the kernel. False if there
+    /// is none.
+    pub(crate) fn punch_spare(&mut self, segment: &Segment, max_bytes: usize) -> bool {
+        let pages = max_bytes.div_ceil(self.page_bytes).max(1);
+        let Some(run) = self.spare.take_at_most(pages) else { return false };
+        segment.punch(self.bytes(&run));
+        self.returned_bytes += self.bytes(&run).len() as u64;
+        self.holes.add(run);
+        true
+    }
+
+    /// Punches the next hole from `page` on again, and returns the page after it.
+    pub(crate) fn punch_hole_again(&self, segment: &Segment, page: usize) -> Option<usize> {
+        let run = self.holes.first_from(page)?;
+        segment.punch(self.bytes(&run));
+        Some(run.end)
+    }
+
+    fn bytes(&self, run: &Range<usize>) -> Range<usize> {
+        run.start * self.page_bytes..run.end * self.page_bytes
+    }
+}

@@ -1,0 +1,361 @@
+//! The store's operations on entries.
+
+use std::collections::BTreeSet;
+use std::io;
+
+use localcached_shm_layout::header::{self, flag, word};
+use localcached_shm_layout::item::{self, Item, MAX_VALUE_BYTES, Marks};
+use localcached_shm_layout::key::{Hasher, Key, MAX_KEY_BYTES, Position};
+use localcached_shm_layout::sync::{AtomicU64, Ordering, load};
+use localcached_shm_layout::{Format, Offset, Region, Time, Version};
+
+use crate::geometry::{Geometry, MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
+use crate::index::{Found, Index};
+use crate::maintenance::Chores;
+use crate::policy::{self, Policy};
+use crate::readers::{ReaderId, Readers};
+use crate::reclaim::Retired;
+use crate::report::Counts;
+use crate::segment::{Handle, Segment, stored_bytes};
+use crate::slabs::Slabs;
+
+/// What a store is made with.
+#[derive(Clone, Copy, Debug)]
+pub struct Config {
+    /// The budget for index, slabs and bookkeeping, in bytes.
+    pub max_memory: usize,
+    /// The most entries.
+    pub max_keys: Option<usize>,
+    /// The hash seed.
+    pub seed: u64,
+    /// Whether a tier stands behind the arena, so that readers must not take a miss as final.
+    pub tiered: bool,
+}
+
+/// A value and what is known of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<V> {
+    /// The value.
+    pub value: V,
+    /// Its format.
+    pub format: Format,
+    /// When it expires.
+    pub deadline: Option<Time>,
+    /// Its version, which must be above its region's floor.
+    pub version: Version,
+}
+
+impl<V> Entry<V> {
+    /// The same entry with its value in another form.
+    pub fn with_value<W>(&self, value: W) -> Entry<W> {
+        Entry { value, format: self.format, deadline: self.deadline, version: self.version }
+    }
+}
+
+/// Why a write was refused. The key keeps the value it had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PutError {
+    /// The entry could not fit even in an empty cache.
+    #[error("the entry could never fit in the cache; raise --max-memory or store less")]
+    TooLarge,
+    /// It would fit, but not now.
+    #[error(
+        "no room now: memory is held by borrowed values or given up to host pressure; try again later"
+    )]
+    NoRoom,
+}
+
+/// An arena and everything needed to write it.
+#[derive(Debug)]
+pub struct Store {
+    pub(crate) config: Config,
+    pub(crate) geometry: Geometry,
+    pub(crate) segment: Segment,
+    read_only: Handle,
+    hasher: Hasher,
+    pub(crate) index: Index,
+    pub(crate) slabs: Slabs,
+    pub(crate) policy: Policy,
+    pub(crate) retired: Retired,
+    pub(crate) readers: Readers,
+    pub(crate) deadlines: BTreeSet<(Time, Offset)>,
+    /// The budget for now, which pressure lowers below `max_memory`.
+    pub(crate) limit: usize,
+    /// For each region, its entries above the floor.
+    region_lens: Vec<usize>,
+    /// Entries below their region's floor that have not been swept yet.
+    pub(crate) purged: usize,
+    pub(crate) chores: Chores,
+    pub(crate) counts: Counts,
+}
+
+impl Store {
+    /// Makes an empty arena. Readers see it as closed until its liveness word is set.
+    pub fn new(config: Config) -> io::Result<Self> {
+        let page_bytes = Segment::page_bytes();
+        if !(MIN_MEMORY_BYTES.max(16 * page_bytes)..=MAX_MEMORY_BYTES).contains(&config.max_memory)
+        {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                "the memory budget is out of range",
+            ));
+        }
+        let geometry = Geometry::new(config.max_memory, page_bytes);
+        let (segment, read_only) = Segment::arena(geometry.total_bytes())?;
+        let words = segment.words();
+        words[word::MAGIC].store(header::MAGIC, Ordering::Relaxed);
+        words[word::LAYOUT_VERSION].store(header::LAYOUT_VERSION, Ordering::Relaxed);
+        words[word::SEED].store(config.seed, Ordering::Relaxed);
+        words[word::FLAGS].store(if config.tiered { flag::TIERED } else { 0 }, Ordering::Relaxed);
+        Ok(Self {
+            index: Index::new(words, geometry),
+            slabs: Slabs::new(&geometry, config.max_memory),
+            hasher: Hasher::new(config.seed),
+            policy: Policy::new(),
+            retired: Retired::default(),
+            readers: Readers::default(),
+            deadlines: BTreeSet::new(),
+            limit: config.max_memory,
+            region_lens: vec![0; Region::COUNT],
+            purged: 0,
+            chores: Chores::default(),
+            counts: Counts::default(),
+            config,
+            geometry,
+            segment,
+            read_only,
+        })
+    }
+
+    /// The daemon's mapping of the arena, for whoever owns the liveness word.
+    #[cfg(not(loom))]
+    pub fn mapping(&self) -> std::sync::Arc<localcached_shm_layout::mapping::Mapping> {
+        self.segment.mapping()
+    }
+
+    /// The arena, as clients get it.
+    pub fn read_only_handle(&self) -> &Handle {
+        &self.read_only
+    }
+
+    /// Makes a reader page. Its pins are honoured until every process has let go of the handle.
+    pub fn attach_reader(&mut self) -> io::Result<(ReaderId, Handle)> {
+        self.readers.attach()
+    }
+
+    /// How many readers are attached.
+    pub fn reader_count(&self) -> usize {
+        self.readers.len()
+    }
+
+    /// How many entries there are, counting expired ones until they are removed.
+    pub fn key_count(&self) -> usize {
+        self.index.len() - self.purged
+    }
+
+    /// Hashes a key, and starts loading its bucket.
+    #[inline]
+    pub fn key<'k>(&self, region: Region, bytes: &'k [u8]) -> Key<'k> {
+        let key = self.hasher.key(region, bytes);
+        self.index.prefetch(self.words(), key.hash);
+        key
+    }
+
+    /// The key's entry. This counts as a use of it.
+    #[inline]
+    pub fn get(&self, key: &Key<'_>, now: Time) -> Option<Entry<&[u8]>> {
+        let item = item_at(self.words(), self.find_live(key, now)?.offset);
+        policy::warm(item);
+        Some(entry_of(item))
+    }
+
+    /// The key's entry, without counting as a use of it.
+    #[inline]
+    pub fn peek(&self, key: &Key<'_>, now: Time) -> Option<Entry<&[u8]>> {
+        Some(entry_of(item_at(self.words(), self.find_live(key, now)?.offset)))
+    }
+
+    /// Whether an entry of this size would fit in an empty cache.
+    #[inline]
+    pub fn check_size(&self, key_len: usize, value_len: usize) -> Result<(), PutError> {
+        let fits = key_len <= MAX_KEY_BYTES
+            && value_len <= MAX_VALUE_BYTES
+            && self.least_memory_for(&self.slabs.fit(item::size(key_len, value_len)))
+                <= self.config.max_memory;
+        if fits { Ok(()) } else { Err(PutError::TooLarge) }
+    }
+
+    /// Stores an entry, evicting others if it must. Readers see the old value or the new one.
+    pub fn put(&mut self, key: &Key<'_>, entry: Entry<&[u8]>, now: Time) -> Result<(), PutError> {
+        self.check_size(key.bytes.len(), entry.value.len())?;
+        let (offset, old) =
+            self.chunk_for(key, item::size(key.bytes.len(), entry.value.len()), now)?;
+        let words = self.segment.words();
+        // Being written again counts as a use.
+        let heat = old.map_or(0, |old| item_at(words, old.offset).marks().heat() + 1);
+        let marks = Marks::new(entry.deadline, heat);
+        item_at(words, offset).write(key, entry.value, entry.format, entry.version, marks);
+        match old {
+            Some(old) => self.supersede(old, offset),
+            None => {
+                self.index.insert(words, key.hash, offset);
+                self.policy.admit(&mut self.slabs, offset, key.hash);
+                self.enter(offset);
+            }
+        }
+        self.settle();
+        Ok(())
+    }
+
+    /// Removes the key's entry, and tells whether it had a live one.
+    pub fn remove(&mut self, key: &Key<'_>, now: Time) -> bool {
+        let Some(found) = self.index.find(self.words(), key) else { return false };
+        let was_live = self.is_live(item_at(self.words(), found.offset), now);
+        self.unlink(found);
+        self.settle();
+        was_live
+    }
+
+    /// Changes a live entry's deadline in place, and tells whether there was one.
+    pub fn set_deadline(&mut self, key: &Key<'_>, deadline: Option<Time>, now: Time) -> bool {
+        let Some(found) = self.find_live(key, now) else { return false };
+        self.leave(found.offset);
+        let words = self.segment.words();
+        let item = item_at(words, found.offset);
+        item.set_marks(Marks::new(deadline, item.marks().heat()));
+        // A reader may have taken the old deadline and not yet looked at the clock.
+        self.index.bump(words, found);
+        self.enter(found.offset);
+        true
+    }
+
+    /// Kills, with one store, every entry of the region. `floor` must be above all their versions.
+    /// The memory is swept later.
+    pub fn purge(&mut self, region: Region, floor: Version) {
+        self.words()[word::FLOORS + region.index()].store(floor.0, Ordering::Release);
+        self.purged += std::mem::take(&mut self.region_lens[region.index()]);
+    }
+
+    /// Visits the keys in the next stretch of the index, a handful at most, and returns the cursor
+    /// of the stretch after it. A scan starts and ends at zero. It visits once every key that stays
+    /// throughout, whatever resizes happen meanwhile.
+    pub fn scan(
+        &self,
+        region: Region,
+        cursor: u64,
+        now: Time,
+        mut visit: impl FnMut(&[u8]),
+    ) -> u64 {
+        let visit_live = |offset| {
+            let item = item_at(self.words(), offset);
+            if item.shape().region() == region && self.is_live(item, now) {
+                visit(key_of(item));
+            }
+        };
+        let next =
+            Position::new(cursor).and_then(|from| self.index.scan(self.words(), from, visit_live));
+        next.map_or(0, Position::get)
+    }
+
+    #[inline(always)]
+    pub(crate) fn words(&self) -> &[AtomicU64] {
+        self.segment.words()
+    }
+
+    #[inline]
+    fn find_live(&self, key: &Key<'_>, now: Time) -> Option<Found> {
+        let found = self.index.find(self.words(), key)?;
+        self.is_live(item_at(self.words(), found.offset), now).then_some(found)
+    }
+
+    #[inline]
+    fn is_live(&self, item: Item<'_>, now: Time) -> bool {
+        !self.is_purged(item) && item.marks().deadline().is_none_or(|deadline| now < deadline)
+    }
+
+    #[inline]
+    pub(crate) fn is_purged(&self, item: Item<'_>) -> bool {
+        item.version().0 < load(&self.words()[word::FLOORS + item.shape().region().index()])
+    }
+
+    /// The index entry of a linked item.
+    pub(crate) fn locate(&self, offset: Offset) -> Found {
+        let item = item_at(self.words(), offset);
+        let key = self.hasher.key(item.shape().region(), key_of(item));
+        self.index.locate(self.words(), key.hash, offset)
+    }
+
+    /// Takes an entry out of the index and retires its chunk.
+    pub(crate) fn unlink(&mut self, found: Found) {
+        self.index.remove(self.segment.words(), found);
+        self.policy.remove(&mut self.slabs, found.offset);
+        self.leave(found.offset);
+        self.retired.push(&mut self.slabs, found.offset);
+    }
+
+    /// Puts the item at `new` in the place of an entry, whose chunk is retired.
+    pub(crate) fn supersede(&mut self, old: Found, new: Offset) {
+        self.index.swing(self.segment.words(), old, new);
+        self.policy.replace(&mut self.slabs, old.offset, new);
+        self.leave(old.offset);
+        self.enter(new);
+        self.retired.push(&mut self.slabs, old.offset);
+    }
+
+    /// Adds an item to the counts and the deadlines.
+    fn enter(&mut self, offset: Offset) {
+        let item = item_at(self.segment.words(), offset);
+        if let Some(deadline) = item.marks().deadline() {
+            self.deadlines.insert((deadline, offset));
+        }
+        self.tally(offset, usize::wrapping_add);
+    }
+
+    /// The reverse of [`Store::enter`].
+    fn leave(&mut self, offset: Offset) {
+        if let Some(deadline) = item_at(self.words(), offset).marks().deadline() {
+            self.deadlines.remove(&(deadline, offset));
+        }
+        self.tally(offset, usize::wrapping_sub);
+    }
+
+    #[inline(always)]
+    fn tally(&mut self, offset: Offset, apply: fn(usize, usize) -> usize) {
+        let item = item_at(self.segment.words(), offset);
+        let shape = item.shape();
+        let len = if self.is_purged(item) {
+            &mut self.purged
+        } else {
+            &mut self.region_lens[shape.region().index()]
+        };
+        *len = apply(*len, 1);
+        let class = self.slabs.fit_at(offset).class;
+        let class = self.slabs.class_mut(class);
+        class.items = apply(class.items, 1);
+        class.item_bytes = apply(class.item_bytes, item::size(shape.key_len(), shape.value_len()));
+    }
+}
+
+/// The item in a chunk that the store handed out.
+#[inline(always)]
+pub(crate) fn item_at(words: &[AtomicU64], offset: Offset) -> Item<'_> {
+    Item::at(words, offset).expect("chunks lie inside the arena")
+}
+
+fn key_of(item: Item<'_>) -> &[u8] {
+    let shape = item.shape();
+    stored_bytes(item.key_words(shape).expect("keys lie inside the arena"), shape.key_len())
+}
+
+#[inline]
+fn entry_of(item: Item<'_>) -> Entry<&[u8]> {
+    let shape = item.shape();
+    let value =
+        item.value_words(shape.key_len(), shape.value_len()).expect("values lie inside the arena");
+    Entry {
+        value: stored_bytes(value, shape.value_len()),
+        format: shape.format().expect("the store wrote this format"),
+        deadline: item.marks().deadline(),
+        version: item.version(),
+    }
+}

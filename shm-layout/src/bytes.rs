@@ -1,0 +1,120 @@
+//! Moves bytes into and out of atomic words.
+
+use std::mem::MaybeUninit;
+
+use crate::sync::{AtomicU64, Ordering, load};
+
+/// Whether `words` begin with `bytes`, padded with zeros to a whole word.
+#[inline(always)]
+pub fn starts_with(words: &[AtomicU64], bytes: &[u8]) -> bool {
+    let (whole, tail) = bytes.as_chunks::<8>();
+    let Some((words, rest)) = words.split_at_checked(whole.len()) else { return false };
+    words.iter().zip(whole).all(|(word, chunk)| load(word) == u64::from_le_bytes(*chunk))
+        && (tail.is_empty() || rest.first().is_some_and(|word| load(word) == tail_word(bytes)))
+}
+
+/// Writes `bytes` to the start of `words`, padded with zeros to a whole word.
+#[inline]
+pub fn store(words: &[AtomicU64], bytes: &[u8]) {
+    let (whole, tail) = bytes.as_chunks::<8>();
+    for (word, chunk) in words[..whole.len()].iter().zip(whole) {
+        word.store(u64::from_le_bytes(*chunk), Ordering::Relaxed);
+    }
+    if !tail.is_empty() {
+        words[whole.len()].store(tail_word(bytes), Ordering::Relaxed);
+    }
+}
+
+/// The bytes after the last whole word. There must be at least one.
+#[inline(always)]
+fn tail_word(bytes: &[u8]) -> u64 {
+    match bytes.last_chunk::<8>() {
+        Some(last) => u64::from_le_bytes(*last) >> (8 * (8 - bytes.len() % 8)),
+        None => bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    }
+}
+
+/// Replaces the contents of `buffer` with the first `len` bytes of `words`, which may be changing.
+/// Returns false, leaving it empty, if it lacks the capacity or `words` are too few.
+#[inline(always)]
+pub(crate) fn copy_racing(words: &[AtomicU64], len: usize, buffer: &mut Vec<u8>) -> bool {
+    buffer.clear();
+    let Some(target) = buffer.spare_capacity_mut().get_mut(..len) else { return false };
+    let (whole, tail) = target.as_chunks_mut::<8>();
+    let Some((words, rest)) = words.split_at_checked(whole.len()) else { return false };
+    let read = |word: &AtomicU64| load(word).to_le_bytes().map(MaybeUninit::new);
+    for (chunk, word) in whole.iter_mut().zip(words) {
+        *chunk = read(word);
+    }
+    if !tail.is_empty() {
+        let Some(word) = rest.first() else { return false };
+        for (to, from) in tail.iter_mut().zip(read(word)) {
+            *to = from;
+        }
+    }
+    // SAFETY: the loops above initialised the first `len` bytes of the capacity.
+    unsafe { buffer.set_len(len) };
+    true
+}
+
+/// The first `len` bytes of `words`, or all of them if they are fewer.
+///
+/// # Safety
+///
+/// No process may write to `words` while the result lives.
+#[cfg(not(loom))]
+#[inline(always)]
+pub unsafe fn frozen(words: &[AtomicU64], len: usize) -> &[u8] {
+    // SAFETY: the bytes lie inside `words`, and the caller rules out writes.
+    unsafe { std::slice::from_raw_parts(words.as_ptr().cast(), len.min(size_of_val(words))) }
+}
+
+/// Loom's words are not bytes, so the model reads them into a leaked copy.
+///
+/// # Safety
+///
+/// None needed; the signature matches the real function.
+#[cfg(loom)]
+pub unsafe fn frozen(words: &[AtomicU64], len: usize) -> &[u8] {
+    words.iter().flat_map(|word| load(word).to_le_bytes()).take(len).collect::<Vec<_>>().leak()
+}
+
+/// Starts loading the cache line of `words[index]`. Any index is harmless.
+#[inline(always)]
+pub fn prefetch(words: &[AtomicU64], index: usize) {
+    let address = words.as_ptr().wrapping_add(index);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch cannot fault, and SSE is part of x86-64.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch cannot fault, and changes no register or memory.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_of_every_length_survive_and_compare() {
+        for len in 0..40 {
+            let bytes: Vec<u8> = (1..=len as u8).collect();
+            let words: Vec<_> = (0..5).map(|_| AtomicU64::new(u64::MAX)).collect();
+            store(&words, &bytes);
+            assert!(starts_with(&words, &bytes));
+            let mut copy = Vec::with_capacity(len);
+            assert!(copy_racing(&words, len, &mut copy));
+            assert_eq!(copy, bytes);
+            for changed in 0..len {
+                let mut other = bytes.clone();
+                other[changed] ^= 0x80;
+                assert!(!starts_with(&words, &other), "length {len}, byte {changed}");
+            }
+        }
+    }
+}

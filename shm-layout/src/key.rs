@@ -1,0 +1,108 @@
+//! Keys and their hashes.
+
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline};
+
+use crate::Region;
+
+/// The longest key, in bytes.
+pub const MAX_KEY_BYTES: usize = u16::MAX as usize;
+
+/// Hashes keys for one arena. rapidhash v3 gives the same result in every build.
+#[derive(Clone, Debug)]
+pub struct Hasher(RapidSecrets);
+
+impl Hasher {
+    /// The hasher for an arena with this seed.
+    pub fn new(seed: u64) -> Self {
+        Self(RapidSecrets::seed(seed))
+    }
+
+    /// Prepares a key for lookups.
+    #[inline(always)]
+    pub fn key<'k>(&self, region: Region, bytes: &'k [u8]) -> Key<'k> {
+        let spread = (region.index() as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let hash = rapidhash_v3_inline::<true, false, false>(bytes, &self.0) ^ spread;
+        Key { region, bytes, hash: Hash(hash) }
+    }
+}
+
+/// A key with its region and hash.
+#[derive(Clone, Copy, Debug)]
+pub struct Key<'k> {
+    /// The keyspace.
+    pub region: Region,
+    /// The key itself.
+    pub bytes: &'k [u8],
+    /// The hash of both.
+    pub hash: Hash,
+}
+
+/// A key's hash. Its top bits place the key and its low byte tags it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hash(pub u64);
+
+impl Hash {
+    /// Where the key belongs.
+    #[inline(always)]
+    pub fn position(self) -> Position {
+        Position::from_top_bits(self.0)
+    }
+
+    /// Never zero, which marks a free slot.
+    #[inline(always)]
+    pub fn tag(self) -> u8 {
+        (self.0 as u8).max(1)
+    }
+}
+
+/// A key's place in an order that tables of every size share, so a scan can outlast a resize.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position(u64);
+
+impl Position {
+    /// How many bits a position takes.
+    pub const BITS: u32 = 28;
+
+    /// `None` past the last position.
+    pub fn new(number: u64) -> Option<Self> {
+        (number >> Self::BITS == 0).then_some(Self(number))
+    }
+
+    #[inline(always)]
+    pub(crate) fn from_top_bits(word: u64) -> Self {
+        Self(word >> (64 - Self::BITS))
+    }
+
+    /// The first position whose home is `bucket`, or `None` past the last bucket.
+    pub fn first_in(bucket: usize, buckets: usize) -> Option<Self> {
+        Self::new(((bucket as u64) << Self::BITS).div_ceil(buckets as u64))
+    }
+
+    /// The position as a number.
+    pub fn get(self) -> u64 {
+        self.0
+    }
+
+    /// The bucket where a probe for this position starts.
+    #[inline(always)]
+    pub fn home(self, buckets: usize) -> usize {
+        ((self.0 * buckets as u64) >> Self::BITS) as usize
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn first_position_of_a_bucket_is_the_boundary() {
+        for buckets in [1, 3, 64, 1000, 98_304] {
+            for bucket in 1..buckets {
+                let first = Position::first_in(bucket, buckets).unwrap();
+                assert_eq!(first.home(buckets), bucket);
+                assert_eq!(Position(first.0 - 1).home(buckets), bucket - 1);
+            }
+            assert_eq!(Position::first_in(buckets, buckets), None);
+        }
+    }
+}

@@ -1,0 +1,262 @@
+//! The lock-free probe that every read is built on.
+
+use crate::bucket::{self, Bucket, Slot, Tags};
+use crate::header::{self, Header, TableWord, flag, word};
+use crate::item::{Item, Marks};
+use crate::key::{Hasher, Key};
+use crate::sync::{AtomicU64, Safeguard, load};
+use crate::{Format, Offset, Time, Version, bytes, clock};
+
+/// Probes that one read makes before it asks the daemon. One is repeated only if the daemon
+/// changed the same bucket meanwhile.
+const MAX_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 64 };
+/// Buckets that one probe visits before it asks the daemon.
+const MAX_PROBE_BUCKETS: usize = 256;
+
+/// What a read came to.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Lookup<T> {
+    /// The key's value.
+    Hit(T),
+    /// The cache does not have the key.
+    Miss,
+    /// The arena does not have the key, but a tier behind it may.
+    NotInMemory,
+    /// The arena cannot answer; the daemon can.
+    AskDaemon,
+    /// The arena's daemon has gone.
+    Closed,
+}
+
+impl<T> Lookup<T> {
+    /// Changes what a hit carries.
+    #[inline(always)]
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Lookup<U> {
+        match self {
+            Self::Hit(hit) => Lookup::Hit(change(hit)),
+            Self::Miss => Lookup::Miss,
+            Self::NotInMemory => Lookup::NotInMemory,
+            Self::AskDaemon => Lookup::AskDaemon,
+            Self::Closed => Lookup::Closed,
+        }
+    }
+}
+
+/// What is known of an entry besides its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Facts {
+    /// The value's version.
+    pub version: Version,
+    /// When the entry expires.
+    pub deadline: Option<Time>,
+    /// The value's format.
+    pub format: Format,
+    /// Whether the arena's freshness deadline had passed.
+    pub stale: bool,
+}
+
+/// A reader's view of an arena.
+#[derive(Clone, Copy, Debug)]
+pub struct Arena<'a> {
+    header: &'a Header,
+    words: &'a [AtomicU64],
+}
+
+/// An item under the wanted key. Nothing in it is certain until the probe has validated it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Candidate<'a> {
+    pub(crate) offset: Offset,
+    pub(crate) facts: Facts,
+    pub(crate) heat: u8,
+    pub(crate) value: &'a [AtomicU64],
+    pub(crate) value_len: usize,
+}
+
+impl<'a> Arena<'a> {
+    /// `None` if `words` cannot hold a header.
+    #[inline(always)]
+    pub fn new(words: &'a [AtomicU64]) -> Option<Self> {
+        Some(Self { header: words.first_chunk()?, words })
+    }
+
+    /// The arena's hasher, or `None` if this build does not know the layout.
+    pub fn hasher(self) -> Option<Hasher> {
+        let known = load(&self.header[word::MAGIC]) == header::MAGIC
+            && load(&self.header[word::LAYOUT_VERSION]) == header::LAYOUT_VERSION;
+        known.then(|| Hasher::new(load(&self.header[word::SEED])))
+    }
+
+    /// Whether the arena's daemon still runs.
+    #[inline(always)]
+    pub fn is_open(self) -> bool {
+        load(&self.header[word::LIVENESS]) & header::LIVENESS_OWNER_MASK != 0
+    }
+
+    /// Starts loading the key's home bucket.
+    #[inline(always)]
+    pub fn prefetch_bucket(self, key: &Key<'_>) {
+        let (base, home) = self.home(self.table(), key);
+        bytes::prefetch(self.words, base.wrapping_add(home * bucket::WORDS));
+    }
+
+    /// Starts loading the item that the key's home bucket suggests.
+    #[inline(always)]
+    pub fn prefetch_item(self, key: &Key<'_>) -> Option<()> {
+        let (base, home) = self.home(self.table(), key);
+        let bucket = bucket::at(self.words, base, home)?;
+        let slot = Tags(load(&bucket[bucket::TAGS])).matching(key.hash.tag()).next()?;
+        self.prefetch_chunk(Slot(load(bucket.get(bucket::FIRST_SLOT + slot)?)).offset()?);
+        Some(())
+    }
+
+    #[inline(always)]
+    fn prefetch_chunk(self, offset: Offset) {
+        for line in 0..3 {
+            bytes::prefetch(self.words, offset.word() + 8 * line);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn flags(self) -> u64 {
+        load(&self.header[word::FLAGS])
+    }
+
+    /// Finds the key. `claim` runs before an item is read and `take` after; what `take` returns is
+    /// handed back only if the item stayed in its slot from before the one until after the other.
+    #[inline(always)]
+    pub(crate) fn find<T>(
+        self,
+        key: &Key<'_>,
+        claim: impl Fn(Offset),
+        mut take: impl FnMut(&Candidate<'a>) -> T,
+    ) -> Lookup<(Candidate<'a>, T)> {
+        for _ in 0..MAX_ATTEMPTS {
+            if !self.is_open() {
+                return Lookup::Closed;
+            }
+            let flags = self.flags();
+            let mut stale = false;
+            if flags & !(flag::TIERED | flag::COPY_READS) != 0 {
+                let Some(is_stale) = self.staleness(flags) else { return Lookup::AskDaemon };
+                stale = is_stale;
+            }
+            match self.probe(key, stale, &claim, &mut take) {
+                Some(Lookup::Miss) if flags & flag::TIERED != 0 => return Lookup::NotInMemory,
+                Some(outcome) => return outcome,
+                None => std::hint::spin_loop(),
+            }
+        }
+        Lookup::AskDaemon
+    }
+
+    /// Whether hits are stale, or `None` if the arena may not be read at all.
+    #[inline(never)]
+    fn staleness(self, flags: u64) -> Option<bool> {
+        if flags & !flag::KNOWN != 0 {
+            return None;
+        }
+        // `SeeTable` orders this load before the probe, so earlier invalidations are seen.
+        let stale = flags & flag::FRESHNESS_BOUND != 0
+            && clock::has_passed(Time::from_micros(load(&self.header[word::FRESH_UNTIL])));
+        (!stale || flags & flag::SERVE_STALE != 0).then_some(stale)
+    }
+
+    /// One attempt. `None` means that the daemon got in between.
+    #[inline(always)]
+    fn probe<T>(
+        self,
+        key: &Key<'_>,
+        stale: bool,
+        claim: &impl Fn(Offset),
+        take: &mut impl FnMut(&Candidate<'a>) -> T,
+    ) -> Option<Lookup<(Candidate<'a>, T)>> {
+        let table = self.table();
+        Safeguard::SeeTable.fence();
+        let (base, mut index) = self.home(table, key);
+        for visited in 1..=MAX_PROBE_BUCKETS {
+            let bucket = bucket::at(self.words, base, index)?;
+            let sequence = load(&bucket[bucket::SEQUENCE]);
+            Safeguard::SeeSlots.fence();
+            let tags = Tags(load(&bucket[bucket::TAGS]));
+            Safeguard::SeeItem.fence();
+            for slot in tags.matching(key.hash.tag()) {
+                let slot = Slot(load(bucket.get(bucket::FIRST_SLOT + slot)?));
+                let Some(offset) = slot.offset() else { continue };
+                if slot.position() != key.hash.position() {
+                    continue;
+                }
+                Safeguard::SeeItem.fence();
+                self.prefetch_chunk(offset);
+                claim(offset);
+                // Even another key is validated: it may be the next tenant of our key's old chunk.
+                let outcome = self
+                    .examine(key, offset, stale)
+                    .map(|found| found.map(|candidate| (candidate, take(&candidate))));
+                if !self.bucket_unchanged(bucket, sequence) || !self.table_unchanged(table) {
+                    return None;
+                }
+                if outcome.is_some() {
+                    return outcome;
+                }
+            }
+            // Entries never move within a table, and overflow counts cover them for life, so only
+            // a change of table could have hidden the key.
+            if !tags.overflowed() || visited >= table.buckets() {
+                Safeguard::BeforeValidate.fence();
+                return self.table_unchanged(table).then_some(Lookup::Miss);
+            }
+            index = bucket::next(index, table.buckets());
+        }
+        Some(Lookup::AskDaemon)
+    }
+
+    /// What the item says about the key, or `None` if it has another key.
+    #[inline(always)]
+    fn examine(self, key: &Key<'_>, offset: Offset, stale: bool) -> Option<Lookup<Candidate<'a>>> {
+        let Some(item) = Item::at(self.words, offset) else { return Some(Lookup::AskDaemon) };
+        let shape = item.shape();
+        if !item.has_key(shape, key) {
+            return None;
+        }
+        let (version, marks): (Version, Marks) = (item.version(), item.marks());
+        let deadline = marks.deadline();
+        // The clock is read before validation: afterwards, a newer value might be the live one.
+        if version.0 < load(self.header.get(word::FLOORS + key.region.index())?)
+            || deadline.is_some_and(clock::has_passed)
+        {
+            return Some(Lookup::Miss);
+        }
+        let value_len = shape.value_len();
+        Some(match (shape.format(), item.value_words(key.bytes.len(), value_len)) {
+            (Some(format), Some(value)) if marks.is_ordinary() => {
+                let facts = Facts { version, deadline, format, stale };
+                Lookup::Hit(Candidate { offset, facts, heat: marks.heat(), value, value_len })
+            }
+            _ => Lookup::AskDaemon,
+        })
+    }
+
+    #[inline(always)]
+    fn bucket_unchanged(self, bucket: &Bucket, sequence: u64) -> bool {
+        Safeguard::BeforeValidate.fence();
+        load(&bucket[bucket::SEQUENCE]) == sequence || Safeguard::SequenceCheck.is_removed()
+    }
+
+    #[inline(always)]
+    fn table_unchanged(self, table: TableWord) -> bool {
+        // A blanked mapping reads as zero, which no real table word is.
+        (self.table() == table && table.0 != 0) || Safeguard::TableCheck.is_removed()
+    }
+
+    #[inline(always)]
+    fn table(self) -> TableWord {
+        TableWord(load(&self.header[word::TABLE]))
+    }
+
+    /// The table's first word and the key's home bucket.
+    #[inline(always)]
+    fn home(self, table: TableWord, key: &Key<'_>) -> (usize, usize) {
+        let base = load(&self.header[word::INDEX_BASES + table.side()]) as usize;
+        (base, key.hash.position().home(table.buckets()))
+    }
+}

@@ -1,0 +1,159 @@
+//! A shared mapping of a size-sealed memfd, seen as atomic words.
+
+use std::ffi::c_void;
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::ptr::{self, NonNull};
+
+use crate::sync::AtomicU64;
+
+/// What this process may do to a mapping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Only `Relaxed` loads; anything else faults.
+    Read,
+    /// Any atomic operation.
+    ReadWrite,
+}
+
+impl Access {
+    fn protection(self) -> libc::c_int {
+        match self {
+            Self::Read => libc::PROT_READ,
+            Self::ReadWrite => libc::PROT_READ | libc::PROT_WRITE,
+        }
+    }
+}
+
+/// A mapping that is left out of core dumps, forks and `mlockall`, all of which would make its
+/// holes resident or keep it alive.
+#[derive(Debug)]
+pub struct Mapping {
+    start: NonNull<c_void>,
+    len: usize,
+    access: Access,
+}
+
+// SAFETY: the memory is reached only through atomics, and belongs to no thread.
+unsafe impl Send for Mapping {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    /// Maps the whole file. It must be sealed against shrinking, so that no access can fault.
+    pub fn new(file: BorrowedFd<'_>, access: Access) -> io::Result<Self> {
+        let fd = file.as_raw_fd();
+        // SAFETY: this command takes no argument and `fd` is open.
+        let seals = check(unsafe { libc::fcntl(fd, libc::F_GET_SEALS) })?;
+        if seals & libc::F_SEAL_SHRINK == 0 {
+            return Err(io::Error::other("the shared memory is not sealed against shrinking"));
+        }
+        // SAFETY: `stat` is plain integers, for which zero is valid.
+        let mut status: libc::stat = unsafe { std::mem::zeroed() };
+        // SAFETY: `status` is valid to write and `fd` is open.
+        check(unsafe { libc::fstat(fd, &mut status) })?;
+        let len = status.st_size as usize;
+
+        // Under `mlockall(MCL_FUTURE)` an accessible mapping would be filled at once.
+        // SAFETY: the kernel picks the address, so nothing is replaced.
+        let start =
+            unsafe { libc::mmap(ptr::null_mut(), len, libc::PROT_NONE, libc::MAP_SHARED, fd, 0) };
+        let start = NonNull::new(start)
+            .filter(|start| start.as_ptr() != libc::MAP_FAILED)
+            .ok_or_else(io::Error::last_os_error)?;
+        let mapping = Self { start, len, access };
+        mapping.advise(0..len, libc::MADV_DONTFORK)?;
+        mapping.open_up()?;
+        Ok(mapping)
+    }
+
+    /// The mapped memory.
+    #[inline(always)]
+    pub fn words(&self) -> &[AtomicU64] {
+        // SAFETY: the range is page-aligned and stays mapped until `self` is dropped, and atomics
+        // allow other processes to write to it.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr().cast(), self.len / 8) }
+    }
+
+    /// Backs a range with memory in one call, which is cheaper than a fault for each page.
+    pub fn populate(&self, bytes: Range<usize>) -> io::Result<()> {
+        self.advise(bytes, libc::MADV_POPULATE_WRITE)
+    }
+
+    /// Chooses whether a forked child has the mapping.
+    pub fn set_inherited(&self, inherited: bool) -> io::Result<()> {
+        self.advise(0..self.len, if inherited { libc::MADV_DOFORK } else { libc::MADV_DONTFORK })
+    }
+
+    /// Lets go of the file but keeps the addresses, which read as zeros from then on. A thread in
+    /// the middle of a lookup fails its validation instead of faulting.
+    ///
+    /// # Safety
+    ///
+    /// Byte slices into the mapping must not be read again, unless [`Mapping::restore`] has put
+    /// their bytes back.
+    pub unsafe fn blank(&self) -> io::Result<()> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_FIXED;
+        let protection = self.access.protection();
+        // SAFETY: this replaces only our own range, in one step, with memory of the same access.
+        let start = unsafe { libc::mmap(self.start.as_ptr(), self.len, protection, flags, -1, 0) };
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        self.advise(0..self.len, libc::MADV_DONTDUMP)
+    }
+
+    /// Writes bytes into a blanked mapping, starting at byte `at`.
+    ///
+    /// # Safety
+    ///
+    /// The mapping must be blanked, and no other thread may be using it.
+    pub unsafe fn restore(&self, at: usize, bytes: &[u8]) -> io::Result<()> {
+        // SAFETY: `sysconf` has no preconditions.
+        let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let first = at - at % page_bytes;
+        let pages = self.address_of(first..at.saturating_add(bytes.len()))?;
+        let writable = Access::ReadWrite.protection();
+        // SAFETY: the range lies inside the mapping, which is private memory by now.
+        check(unsafe { libc::mprotect(pages, at + bytes.len() - first, writable) })?;
+        // SAFETY: the target was just made writable, and the caller rules out other users.
+        unsafe { ptr::copy(bytes.as_ptr(), pages.cast::<u8>().add(at - first), bytes.len()) };
+        Ok(())
+    }
+
+    fn open_up(&self) -> io::Result<()> {
+        self.advise(0..self.len, libc::MADV_DONTDUMP)?;
+        // SAFETY: the range is our own, and neither call changes its contents.
+        check(unsafe {
+            libc::munlock(self.start.as_ptr(), self.len);
+            libc::mprotect(self.start.as_ptr(), self.len, self.access.protection())
+        })
+        .map(drop)
+    }
+
+    fn advise(&self, bytes: Range<usize>, advice: libc::c_int) -> io::Result<()> {
+        let len = bytes.len();
+        let start = self.address_of(bytes)?;
+        // SAFETY: the range is our own, and no advice given in this module changes its contents.
+        check(unsafe { libc::madvise(start, len, advice) }).map(drop)
+    }
+
+    fn address_of(&self, bytes: Range<usize>) -> io::Result<*mut c_void> {
+        if bytes.start > bytes.end || bytes.end > self.len {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        Ok(self.start.as_ptr().wrapping_byte_add(bytes.start))
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the range is our own, and every borrow of it has ended.
+        unsafe { libc::munmap(self.start.as_ptr(), self.len) };
+    }
+}
+
+fn check(result: libc::c_int) -> io::Result<libc::c_int> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}

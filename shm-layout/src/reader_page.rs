@@ -1,0 +1,221 @@
+//! The memory that one client writes and the daemon reads: pins, counts and a record of reads.
+//!
+//! Each reading thread has a lane of its own, so no two threads write one cache line. The page is
+//! sparse, and only lanes in use take memory. The daemon trusts nothing in it.
+
+use std::marker::PhantomData;
+
+use crate::sync::{AtomicU64, Ordering, Safeguard, load};
+use crate::{Offset, Version};
+
+/// Threads of one process that can have a lane. A loom model pays for every word.
+pub const LANES: usize = if cfg!(loom) { 1 } else { 1024 };
+/// Pins in a lane. The last is kept for copying, so a thread can borrow one value fewer.
+pub const PINS: usize = if cfg!(loom) { 2 } else { 64 };
+/// Reads that a lane remembers. Older ones are overwritten.
+pub const RECORDS: usize = if cfg!(loom) { 1 } else { 4096 };
+/// The page's length in words.
+pub const WORDS: usize = FIRST_RECORD + LANES * RECORDS;
+
+/// Two cache lines, since processors fetch lines in pairs.
+const PADDED_WORDS: usize = if cfg!(loom) { 3 } else { 16 };
+const LANES_IN_USE: usize = 0;
+const PINNING_ALLOWED: usize = 1;
+const FIRST_LANE: usize = PADDED_WORDS;
+const FIRST_RECORD: usize = FIRST_LANE + LANES * LANE_WORDS;
+
+const HITS: usize = 0;
+const MISSES: usize = 1;
+const RECORDED: usize = 2;
+const FIRST_PIN: usize = PADDED_WORDS;
+const LANE_WORDS: usize = FIRST_PIN + PINS;
+
+/// A view of a whole page.
+#[derive(Clone, Copy, Debug)]
+pub struct ReaderPage<'a>(&'a [AtomicU64; WORDS]);
+
+impl<'a> ReaderPage<'a> {
+    /// `None` if `words` are too few.
+    #[inline(always)]
+    pub fn new(words: &'a [AtomicU64]) -> Option<Self> {
+        words.first_chunk().map(Self)
+    }
+
+    /// The lanes that have been opened.
+    pub fn lanes(self) -> impl ExactSizeIterator<Item = LaneView<'a>> {
+        let in_use = (load(&self.0[LANES_IN_USE]) as usize).min(LANES);
+        (0..in_use).map(move |index| self.view(index))
+    }
+
+    /// Makes the daemon look at a lane from now on. Ordered by [`Safeguard::AfterPin`], like a pin.
+    pub fn open_lane(self, index: usize) {
+        self.0[LANES_IN_USE].fetch_max(index as u64 + 1, Ordering::Relaxed);
+    }
+
+    /// Lets the client's threads take pins. A new or blanked page allows none.
+    pub fn allow_pinning(self) {
+        self.0[PINNING_ALLOWED].store(1, Ordering::Relaxed);
+    }
+
+    /// Stops new pins from taking effect, so that [`ReaderPage::pins`] covers every lent value.
+    pub fn forbid_pinning(self) {
+        self.0[PINNING_ALLOWED].store(0, Ordering::Relaxed);
+        Safeguard::BeforeReuse.fence();
+    }
+
+    /// The chunks pinned in any lane. Complete only after a full fence.
+    pub fn pins(self) -> impl Iterator<Item = Offset> + 'a {
+        self.lanes().flat_map(LaneView::pins)
+    }
+
+    /// A lane to read through.
+    ///
+    /// # Safety
+    ///
+    /// `index` must be below [`LANES`], this thread must have opened that lane, and no other
+    /// thread may use it meanwhile. It may be used only with the arena whose daemon watches this
+    /// page. Otherwise a pin would not protect the bytes lent under it.
+    #[allow(unsafe_code)]
+    #[inline(always)]
+    pub unsafe fn lane(self, index: usize) -> Lane<'a> {
+        Lane { page: self, view: self.view(index), one_thread: PhantomData }
+    }
+
+    #[inline(always)]
+    fn view(self, index: usize) -> LaneView<'a> {
+        let index = index % LANES;
+        LaneView {
+            control: &self.0[FIRST_LANE + index * LANE_WORDS..][..LANE_WORDS],
+            records: &self.0[FIRST_RECORD + index * RECORDS..][..RECORDS],
+        }
+    }
+}
+
+/// A lane as others see it.
+#[derive(Clone, Copy, Debug)]
+pub struct LaneView<'a> {
+    control: &'a [AtomicU64],
+    records: &'a [AtomicU64],
+}
+
+impl<'a> LaneView<'a> {
+    fn pins(self) -> impl Iterator<Item = Offset> + 'a {
+        // Acquire, paired with the release in `Pin::drop`: the reader is done with the bytes.
+        self.control[FIRST_PIN..]
+            .iter()
+            .filter_map(|pin| Offset::from_bits(pin.load(Ordering::Acquire)))
+    }
+
+    /// Reads that found their key.
+    pub fn hits(self) -> u64 {
+        load(&self.control[HITS])
+    }
+
+    /// Reads that did not.
+    pub fn misses(self) -> u64 {
+        load(&self.control[MISSES])
+    }
+
+    /// How many reads have ever been recorded.
+    pub fn recorded(self) -> u64 {
+        // Acquire, paired with the release in `Lane::record`.
+        self.control[RECORDED].load(Ordering::Acquire)
+    }
+
+    /// The record with this number, or a later one that overwrote it.
+    pub fn record(self, number: u64) -> ReadRecord {
+        ReadRecord(load(&self.records[number as usize % RECORDS]))
+    }
+}
+
+/// One read: the item's offset, and enough of its version to tell it from a later tenant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReadRecord(u64);
+
+impl ReadRecord {
+    /// The record of a read of this item.
+    #[inline(always)]
+    pub fn new(offset: Offset, version: Version) -> Self {
+        Self(version.0 << Offset::BITS | offset.bits())
+    }
+
+    /// Where the item claims to be.
+    pub fn offset(self) -> Option<Offset> {
+        Offset::from_bits(self.0)
+    }
+}
+
+/// A lane as its thread sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct Lane<'a> {
+    page: ReaderPage<'a>,
+    view: LaneView<'a>,
+    one_thread: PhantomData<*const ()>,
+}
+
+impl<'a> Lane<'a> {
+    /// A free pin for a value to be lent under.
+    #[inline(always)]
+    pub(crate) fn free_pin(self) -> Option<Pin<'a>> {
+        // Acquire, paired with the release in `Pin::drop`, which another thread may have run.
+        let lendable = &self.view.control[FIRST_PIN..LANE_WORDS - 1];
+        lendable.iter().find(|pin| pin.load(Ordering::Acquire) == 0).map(Pin)
+    }
+
+    /// Must be checked after [`Pin::hold`], whose fence pairs with the one in `forbid_pinning`.
+    #[inline(always)]
+    pub(crate) fn pinning_allowed(self) -> bool {
+        load(&self.page.0[PINNING_ALLOWED]) != 0
+    }
+
+    /// The pin that is held only for the length of a copy.
+    #[inline(always)]
+    pub(crate) fn copying_pin(self) -> Pin<'a> {
+        Pin(&self.view.control[LANE_WORDS - 1])
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_hit(self) {
+        increment(&self.view.control[HITS]);
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_miss(self) {
+        increment(&self.view.control[MISSES]);
+    }
+
+    #[inline(always)]
+    pub(crate) fn record(self, record: ReadRecord) {
+        let number = load(&self.view.control[RECORDED]);
+        self.view.records[number as usize % RECORDS].store(record.0, Ordering::Relaxed);
+        self.view.control[RECORDED].store(number.wrapping_add(1), Ordering::Release);
+    }
+}
+
+/// Only one thread writes a lane's counts, so they need no locked instruction.
+#[inline(always)]
+fn increment(count: &AtomicU64) {
+    count.store(load(count).wrapping_add(1), Ordering::Relaxed);
+}
+
+/// A word that keeps the daemon from reusing one chunk. Cleared when dropped, on any thread.
+#[derive(Debug)]
+pub(crate) struct Pin<'a>(&'a AtomicU64);
+
+impl Pin<'_> {
+    /// Takes effect only if the slot that led to `offset` is validated afterwards.
+    #[inline(always)]
+    pub(crate) fn hold(&self, offset: Offset) {
+        // Release, as in `drop`: this store also lets go of what the word pinned before.
+        self.0.store(offset.bits(), Ordering::Release);
+        Safeguard::AfterPin.fence();
+    }
+}
+
+impl Drop for Pin<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Release, paired with the acquire in `LaneView::pins`.
+        self.0.store(0, Ordering::Release);
+    }
+}

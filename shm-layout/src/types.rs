@@ -1,0 +1,135 @@
+//! The small values that the layout is made of.
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+/// Where a chunk starts in the arena, in units of [`Offset::UNIT_BYTES`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Offset(NonZeroU64);
+
+impl Offset {
+    /// The alignment of every chunk.
+    pub const UNIT_BYTES: usize = 16;
+    /// How many bits an offset takes.
+    pub const BITS: u32 = 36;
+    /// The size of the largest arena that offsets can address.
+    pub const MAX_ARENA_BYTES: usize = Self::UNIT_BYTES << Self::BITS;
+
+    /// Reads the low [`Offset::BITS`] bits. Zero, the header's own offset, means "none".
+    #[inline(always)]
+    pub fn from_bits(bits: u64) -> Option<Self> {
+        NonZeroU64::new(bits & ((1 << Self::BITS) - 1)).map(Self)
+    }
+
+    /// The offset of the chunk that starts at this byte.
+    #[inline]
+    pub fn from_byte(byte: usize) -> Option<Self> {
+        Self::from_bits((byte / Self::UNIT_BYTES) as u64)
+    }
+
+    /// The stored form.
+    #[inline(always)]
+    pub fn bits(self) -> u64 {
+        self.0.get()
+    }
+
+    /// The index of the chunk's first byte.
+    #[inline(always)]
+    pub fn byte(self) -> usize {
+        self.bits() as usize * Self::UNIT_BYTES
+    }
+
+    /// The index of the chunk's first word.
+    #[inline(always)]
+    pub fn word(self) -> usize {
+        self.byte() / 8
+    }
+}
+
+/// The number of a keyspace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Region(u16);
+
+impl Region {
+    /// The region that always exists.
+    pub const DEFAULT: Self = Self(0);
+    /// How many bits a region takes.
+    pub const BITS: u32 = 14;
+    /// How many regions an arena has room for. A loom model pays for every word.
+    pub const COUNT: usize = if cfg!(loom) { 8 } else { 1 << Self::BITS };
+
+    /// Reads the low bits of a stored region.
+    #[inline(always)]
+    pub fn from_bits(bits: u64) -> Self {
+        Self((bits % Self::COUNT as u64) as u16)
+    }
+
+    /// A number below [`Region::COUNT`].
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+/// Identifies one stored value. Later writes have higher versions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Version(pub u64);
+
+/// A reading of `CLOCK_MONOTONIC`, in microseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(u64);
+
+impl Time {
+    /// How many bits a time takes, which is enough for 570 years.
+    pub const BITS: u32 = 54;
+    /// The latest time. Later ones saturate to it.
+    pub const MAX: Self = Self((1 << Self::BITS) - 1);
+
+    /// Saturates at both ends, since zero stands for "no deadline" in an item.
+    #[inline(always)]
+    pub fn from_micros(micros: u64) -> Self {
+        Self(micros.clamp(1, Self::MAX.0))
+    }
+
+    /// The stored form.
+    #[inline(always)]
+    pub fn micros(self) -> u64 {
+        self.0
+    }
+
+    /// The time this much later.
+    pub fn after(self, span: Duration) -> Self {
+        let micros = u64::try_from(span.as_micros()).unwrap_or(u64::MAX);
+        Self::from_micros(self.0.saturating_add(micros))
+    }
+
+    /// The span from `earlier` to this time, or zero if there is none.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// The label on a value's bytes. The numbers are those of the socket protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Format {
+    /// Any bytes.
+    Raw = 0,
+    /// A JSON text.
+    Json = 1,
+    /// A MessagePack value.
+    MessagePack = 2,
+}
+
+impl Format {
+    /// `None` for a format that this build does not know.
+    #[inline(always)]
+    pub fn from_code(code: u8) -> Option<Self> {
+        match code {
+            0 => Some(Self::Raw),
+            1 => Some(Self::Json),
+            2 => Some(Self::MessagePack),
+            _ => None,
+        }
+    }
+}
