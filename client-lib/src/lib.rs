@@ -1,1 +1,57 @@
-//! x
+//! The client for localcached, one cache for every process on a Linux host.
+//!
+//! Reads come straight from the daemon's shared memory, with no system call, lock or allocation.
+//! Writes and events go over its Unix socket.
+//!
+//! ```no_run
+//! use localcached_client::{Client, Format};
+//!
+//! let cache = Client::connect("/run/localcached.sock")?;
+//! cache.set("billing:invoice:7", br#"{"total":42}"#, Format::Json)?;
+//!
+//! if let Some(value) = cache.get("billing:invoice:7")? {
+//!     assert_eq!(&*value, br#"{"total":42}"#);
+//! }
+//! # Ok::<(), localcached_client::Error>(())
+//! ```
+//!
+//! # Features
+//!
+//! - `serde`: typed JSON and MessagePack helpers, such as `Client::get_json`.
+//! - `tokio`: `AsyncClient`.
+
+mod arena;
+#[cfg(feature = "tokio")]
+mod async_client;
+mod batch;
+mod client;
+mod error;
+mod event;
+mod handle;
+pub mod names;
+mod options;
+mod process;
+mod reads;
+mod scan;
+mod socket;
+mod stats;
+mod subscription;
+#[cfg(feature = "serde")]
+mod typed;
+mod value;
+mod writes;
+
+#[cfg(feature = "tokio")]
+pub use async_client::AsyncClient;
+pub use batch::{Batch, Reply};
+pub use client::Client;
+pub use error::{Error, ErrorKind, Result};
+pub use event::{Change, Event};
+pub use options::{ConnectOptions, DelOptions, SetOptions};
+pub use scan::{Cursor, Page};
+pub use socket::default_socket_path;
+pub use stats::Stats;
+#[cfg(feature = "tokio")]
+pub use subscription::AsyncSubscription;
+pub use subscription::Subscription;
+pub use value::{Format, Metadata, Revalidated, Value, Version};

@@ -1,1 +1,15 @@
-fn main() {}
+//! The `localcached` binary: the daemon, and a command line for talking to it.
+
+mod cache;
+mod cli;
+mod config;
+mod front;
+mod host;
+mod report;
+mod serve;
+mod tier;
+mod upkeep;
+
+fn main() -> std::process::ExitCode {
+    cli::run()
+}

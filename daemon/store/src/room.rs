@@ -43,6 +43,11 @@ impl Store {
         self.arena_bytes() + self.bookkeeping_bytes()
     }
 
+    /// The budget that the store was made with.
+    pub fn max_memory(&self) -> usize {
+        self.config.max_memory
+    }
+
     /// The budget in force.
     pub fn limit(&self) -> usize {
         self.limit

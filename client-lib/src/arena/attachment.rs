@@ -1,0 +1,146 @@
+//! One mapped arena, from attach until its memory is let go.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use localcached_protocol::Request;
+use localcached_protocol::wire::Fields;
+use localcached_shm_layout::key::Hasher;
+use localcached_shm_layout::lookup::Arena;
+use localcached_shm_layout::mapping::{Access, Mapping};
+use localcached_shm_layout::reader_page::ReaderPage;
+use localcached_shm_layout::{clock, header};
+use nix::sys::signal::{SigSet, SigmaskHow};
+use nix::sys::socket::{Shutdown, shutdown};
+
+use crate::process::{self, Generation};
+use crate::socket::{Connection, Mode, Route, run_blocking};
+use crate::{Error, ErrorKind, Result};
+
+/// How often an arena that is no longer read is checked for values still borrowed from it.
+const LAST_VALUE_POLL: Duration = Duration::from_millis(50);
+const WATCHER_STACK_BYTES: usize = 256 << 10;
+
+/// An arena and this client's reader page for it.
+///
+/// The process keeps it, in `Process::attachments`, for as long as a value may be borrowed from it.
+#[derive(Debug)]
+pub(crate) struct Attachment {
+    pub(super) arena: Mapping,
+    pub(super) page: Mapping,
+    pub(super) hasher: Hasher,
+    /// Whether pinning has been forbidden for good. Changed under the process lock.
+    pub(super) retired: AtomicBool,
+}
+
+impl Attachment {
+    fn map(arena: OwnedFd, page: OwnedFd) -> io::Result<Self> {
+        let arena = Mapping::new(arena.as_fd(), Access::Read)?;
+        // The descriptor is closed on return. The mapping alone keeps its lock, and so our pins.
+        let page = Mapping::new(page.as_fd(), Access::ReadWrite)?;
+        let unknown = || io::Error::other("its layout is not the one that this library knows");
+        let hasher = Arena::new(arena.words()).and_then(Arena::hasher).ok_or_else(unknown)?;
+        ReaderPage::new(page.words()).ok_or_else(unknown)?.allow_pinning();
+        Ok(Self { arena, page, hasher, retired: AtomicBool::new(false) })
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        !self.retired.load(Ordering::Relaxed)
+            && Arena::new(self.arena.words()).is_some_and(Arena::is_open)
+    }
+
+    /// Stops lending, and lets the memory go unless a value is still borrowed. True once it has.
+    fn try_retire(self: &Arc<Self>) -> bool {
+        let mut process = process::lock();
+        let Some(at) = process.attachments.iter().position(|other| Arc::ptr_eq(other, self)) else {
+            return true;
+        };
+        self.retired.store(true, Ordering::Relaxed);
+        let released = self.blank_unless_pinned();
+        if released {
+            process.attachments.swap_remove(at);
+        }
+        released
+    }
+}
+
+/// A client's hold on an attachment: a connection on which nothing is sent, and a thread that
+/// waits for its end. That comes when the daemon ends or the link is dropped.
+#[derive(Debug)]
+pub(super) struct Link {
+    attachment: Arc<Attachment>,
+    socket: Arc<OwnedFd>,
+    generation: Generation,
+}
+
+impl Link {
+    /// Fails with [`ErrorKind::NoArena`] where the daemon is there but its arena is not for us.
+    pub(super) async fn open(route: &Route) -> Result<Self> {
+        let mut connection = Connection::open(route).await?;
+        let before = clock::now().micros();
+        let request = Request::Attach { layout_version: header::LAYOUT_VERSION };
+        let reply = connection.call(route, &request).await.map_err(Error::certainly_unapplied)?;
+        let daemon_time = Fields(reply.ok().map_err(no_arena)?).u64().map_err(no_arena)?;
+        if !(before..=clock::now().micros()).contains(&daemon_time) {
+            return Err(no_arena(
+                "the daemon's clock has another base, so deadlines would be misread",
+            ));
+        }
+        let (socket, descriptors) = connection.into_descriptors();
+        let [arena, page] =
+            descriptors.try_into().map_err(|_| no_arena("its descriptors did not arrive"))?;
+
+        let attachment = {
+            // A fork must not come between the mapping and its listing.
+            let mut process = process::lock();
+            let attachment = Arc::new(Attachment::map(arena, page).map_err(no_arena)?);
+            process.attachments.push(Arc::clone(&attachment));
+            attachment
+        };
+        let link = Self { attachment, socket: Arc::new(socket), generation: Generation::current() };
+        let (attachment, socket) = (Arc::clone(&link.attachment), Arc::clone(&link.socket));
+        spawn_without_signals(move || watch(&attachment, &socket)).map_err(no_arena)?;
+        Ok(link)
+    }
+
+    pub(super) fn attachment(&self) -> &Arc<Attachment> {
+        &self.attachment
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        if !self.generation.is_inherited() {
+            self.attachment.try_retire();
+            let _ = shutdown(self.socket.as_raw_fd(), Shutdown::Both);
+        }
+    }
+}
+
+fn watch(attachment: &Arc<Attachment>, socket: &OwnedFd) {
+    // Whatever ends the wait, giving the arena up is safe: the next read attaches again.
+    let _ = run_blocking(Mode::Blocking.ready(socket.as_fd(), false, Duration::MAX));
+    while !attachment.try_retire() {
+        thread::sleep(LAST_VALUE_POLL);
+    }
+}
+
+/// Starts a thread to which the kernel will deliver none of the program's signals.
+pub(crate) fn spawn_without_signals(work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    let previous = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
+    let spawned = thread::Builder::new()
+        .name("localcached".into())
+        .stack_size(WATCHER_STACK_BYTES)
+        .spawn(work);
+    // This cannot fail with a valid mask, and the thread may be running by now.
+    let _ = previous.thread_set_mask();
+    spawned.map(drop)
+}
+
+fn no_arena(cause: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::NoArena, format_args!("cannot use the arena: {cause}"))
+}

@@ -1,0 +1,113 @@
+//! Reading from the daemon's shared memory, and keeping it mapped for just as long as is needed.
+
+mod attachment;
+#[allow(unsafe_code)]
+mod fork;
+#[allow(unsafe_code)]
+mod reader;
+mod thread_lane;
+
+pub(crate) use self::attachment::Attachment;
+#[cfg(feature = "tokio")]
+pub(crate) use self::attachment::spawn_without_signals;
+pub(crate) use self::fork::install_fork_handlers;
+pub(crate) use self::reader::View;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use localcached_shm_layout::lookup::Lookup;
+
+use self::attachment::Link;
+use self::reader::Slots;
+use crate::process::{ForkSafe, Generation};
+use crate::socket::Route;
+use crate::{ErrorKind, Result};
+
+/// How long a client that was given no arena reads over the socket before it asks again.
+const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(5);
+
+/// A client's way into whichever arena is current.
+#[derive(Debug)]
+pub(crate) struct Arenas {
+    enabled: bool,
+    slots: Slots,
+    state: ForkSafe<State>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    link: Option<Link>,
+    /// Set while some thread is attaching, so that the others do not.
+    attaching: Option<Generation>,
+    refused_at: Option<Instant>,
+}
+
+impl State {
+    fn open_attachment(&self) -> Option<&Arc<Attachment>> {
+        self.link.as_ref().map(Link::attachment).filter(|attachment| attachment.is_open())
+    }
+
+    fn was_refused(&self) -> bool {
+        self.refused_at.is_some_and(|at| at.elapsed() < RETRY_AFTER_REFUSAL)
+    }
+}
+
+impl Arenas {
+    pub(crate) fn new(enabled: bool) -> Self {
+        Self { enabled, slots: Slots::new(), state: ForkSafe::default() }
+    }
+
+    /// Runs a read in the arena that this thread used last. After [`Lookup::Closed`], which also
+    /// stands for "none yet", try [`Arenas::read_current`].
+    #[inline(always)]
+    pub(crate) fn read<T>(&self, read: impl FnOnce(View<'_>) -> Lookup<T>) -> Lookup<T> {
+        self.slots.read(read)
+    }
+
+    /// Runs a read in the client's current arena. [`Lookup::Closed`] calls for [`Arenas::attach`].
+    pub(crate) fn read_current<T>(&self, read: impl FnOnce(View<'_>) -> Lookup<T>) -> Lookup<T> {
+        match self.state.with(|state| (state.open_attachment().cloned(), state.was_refused())) {
+            (Some(attachment), _) => self.slots.switch_and_read(attachment, read),
+            (None, refused) if refused || !self.enabled => Lookup::AskDaemon,
+            (None, _) => Lookup::Closed,
+        }
+    }
+
+    /// Attaches, unless that is done, under way or refused. A daemon that is there but gives us no
+    /// usable arena is no error: reads then use the socket.
+    pub(crate) async fn attach(&self, route: &Route) -> Result<()> {
+        let Some(_turn) = self.take_turn() else { return Ok(()) };
+        let link = match Link::open(route).await {
+            Ok(link) => Some(link),
+            Err(error) if error.kind() == ErrorKind::NoArena => None,
+            Err(error) => return Err(error),
+        };
+        let refused_at = link.is_none().then(Instant::now);
+        let previous = self.state.with(|state| {
+            state.refused_at = refused_at;
+            std::mem::replace(&mut state.link, link)
+        });
+        // Not inside `with`, since dropping a link takes the process lock.
+        drop(previous);
+        Ok(())
+    }
+
+    fn take_turn(&self) -> Option<Turn<'_>> {
+        let this_process = Some(Generation::current());
+        let is_ours = self.state.with(|state| {
+            let needed = self.enabled && state.open_attachment().is_none() && !state.was_refused();
+            needed && std::mem::replace(&mut state.attaching, this_process) != this_process
+        });
+        is_ours.then(|| Turn(self))
+    }
+}
+
+/// The right to attach. Given up when dropped, so that a cancelled call does not keep it.
+struct Turn<'a>(&'a Arenas);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.state.with(|state| state.attaching = None);
+    }
+}

@@ -1,0 +1,126 @@
+//! The path of a hit: from a client to this thread's lane, with no lock and no shared write.
+//!
+//! Each thread keeps its own reference to the arena that it read last, so the addresses stay mapped
+//! while it reads. An idle thread's reference holds no memory, since a retired arena is blanked.
+
+use std::cell::UnsafeCell;
+use std::sync::Arc;
+
+use localcached_shm_layout::Region;
+use localcached_shm_layout::key::{Hasher, Key};
+use localcached_shm_layout::lookup::{Arena, Facts, Lookup};
+use localcached_shm_layout::read::Lent;
+use localcached_shm_layout::reader_page::{LANES, Lane, ReaderPage};
+
+use super::{Attachment, thread_lane};
+use crate::{Value, process};
+
+/// For each lane, the attachment that its thread used last.
+#[derive(Debug)]
+pub(super) struct Slots([UnsafeCell<Option<Arc<Attachment>>>; LANES]);
+
+// SAFETY: a slot is touched only by the thread that holds its lane, and lanes change hands under
+// the process lock.
+unsafe impl Sync for Slots {}
+
+/// A slot is never left half-changed.
+impl std::panic::RefUnwindSafe for Slots {}
+
+impl Slots {
+    pub(super) fn new() -> Self {
+        Self([const { UnsafeCell::new(None) }; LANES])
+    }
+
+    #[inline(always)]
+    pub(super) fn read<T>(&self, read: impl FnOnce(View<'_>) -> Lookup<T>) -> Lookup<T> {
+        let lane = thread_lane::current();
+        // SAFETY: the slot is this thread's, and only `switch_and_read` changes it. No `read` calls
+        // that, or runs any code of the caller's.
+        let Some(Some(attachment)) = self.0.get(lane).map(|slot| unsafe { &*slot.get() }) else {
+            return Lookup::Closed;
+        };
+        let (Some(arena), Some(page)) =
+            (Arena::new(attachment.arena.words()), ReaderPage::new(attachment.page.words()))
+        else {
+            return Lookup::AskDaemon;
+        };
+        // SAFETY: the lane is this thread's, it was opened when the slot was filled, and the page
+        // came with the arena.
+        read(View { arena, hasher: &attachment.hasher, lane: Some(unsafe { page.lane(lane) }) })
+    }
+
+    pub(super) fn switch_and_read<T>(
+        &self,
+        attachment: Arc<Attachment>,
+        read: impl FnOnce(View<'_>) -> Lookup<T>,
+    ) -> Lookup<T> {
+        let mut process = process::lock();
+        let (Some(lane), Some(page)) =
+            (thread_lane::claim(&mut process), ReaderPage::new(attachment.page.words()))
+        else {
+            drop(process);
+            let view = Arena::new(attachment.arena.words()).map(|arena| View {
+                arena,
+                hasher: &attachment.hasher,
+                lane: None,
+            });
+            return view.map_or(Lookup::AskDaemon, read);
+        };
+        page.open_lane(lane);
+        // SAFETY: the slot is this thread's, which is not inside `read`.
+        let previous = unsafe { (*self.0[lane].get()).replace(attachment) };
+        drop((process, previous));
+        self.read(read)
+    }
+}
+
+/// An arena as one thread reads it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct View<'a> {
+    pub(crate) arena: Arena<'a>,
+    hasher: &'a Hasher,
+    lane: Option<Lane<'a>>,
+}
+
+impl View<'_> {
+    #[inline(always)]
+    pub(crate) fn key<'k>(&self, bytes: &'k [u8]) -> Key<'k> {
+        self.hasher.key(Region::DEFAULT, bytes)
+    }
+
+    /// The key's value, borrowed if possible.
+    #[inline(always)]
+    pub(crate) fn get(&self, key: &Key<'_>) -> Lookup<Value> {
+        let Some(lent) = self.lane.and_then(|lane| self.arena.lend(key, lane)) else {
+            return self.get_copy(key);
+        };
+        lent.map(|(lent, facts)| {
+            // SAFETY: the pin itself keeps both mappings in place. The process holds the attachment
+            // until `blank_unless_pinned` finds no pins, and a forked child never unmaps it.
+            Value::lent(unsafe { std::mem::transmute::<Lent<'_>, Lent<'static>>(lent) }, facts)
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn get_into(&self, key: &Key<'_>, buffer: &mut Vec<u8>) -> Lookup<Facts> {
+        self.arena.copy(key, self.lane, buffer)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_copy(self, key: &Key<'_>) -> Lookup<Value> {
+        let mut copy = Vec::new();
+        self.get_into(key, &mut copy).map(|facts| Value::copied(copy, facts))
+    }
+}
+
+impl Attachment {
+    /// Forbids new pins and, if there are no old ones, lets go of the shared memory.
+    pub(super) fn blank_unless_pinned(&self) -> bool {
+        let Some(page) = ReaderPage::new(self.page.words()) else { return false };
+        page.forbid_pinning();
+        // SAFETY: byte slices exist only under pins. There are none, and there can be no more.
+        page.pins().next().is_none()
+            && unsafe { self.arena.blank().and_then(|()| self.page.blank()) }.is_ok()
+    }
+}

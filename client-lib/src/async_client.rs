@@ -1,0 +1,245 @@
+//! The client for tokio.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+#[cfg(doc)]
+use crate::Client;
+use crate::arena::spawn_without_signals;
+use crate::handle::{self, Handle};
+use crate::process::ForkSafe;
+use crate::socket::{Mode, run_blocking};
+use crate::{
+    AsyncSubscription, Batch, ConnectOptions, Cursor, DelOptions, ErrorKind, Format, Metadata,
+    Page, Reply, Result, Revalidated, SetOptions, Stats, Value, Version,
+};
+
+/// How often `peek` starts an attempt to attach, at most.
+const PEEK_ATTACH_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A [`Client`] for tokio. No call blocks the runtime, and a read that shared memory can answer is
+/// ready on its first poll.
+///
+/// It works on any runtime with I/O and time enabled, and keeps at most 16 calls on the socket at
+/// once; others wait their turn. Any call may be cancelled, though a write may still take effect.
+#[derive(Clone)]
+pub struct AsyncClient {
+    handle: Arc<Handle>,
+    last_background_attach: Arc<ForkSafe<Option<Instant>>>,
+}
+
+impl AsyncClient {
+    /// See [`Client::connect`].
+    pub async fn connect(socket: impl AsRef<Path>) -> Result<Self> {
+        let options = ConnectOptions::new().socket(socket.as_ref());
+        Self::connect_with(&options).await
+    }
+
+    /// See [`Client::connect_with`].
+    pub async fn connect_with(options: &ConnectOptions) -> Result<Self> {
+        Ok(Self {
+            handle: Handle::connect(options, Mode::Tokio).await?,
+            last_background_attach: Arc::default(),
+        })
+    }
+
+    /// See [`Client::get`].
+    #[inline]
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
+        match self.handle.try_get(key.as_ref()) {
+            Some(answer) => Ok(answer),
+            // Boxed, so that the future of a hit stays small.
+            None => Box::pin(self.handle.get(key.as_ref())).await,
+        }
+    }
+
+    /// See [`Client::get_into`].
+    #[inline]
+    pub async fn get_into(
+        &self,
+        key: impl AsRef<[u8]>,
+        buffer: &mut Vec<u8>,
+    ) -> Result<Option<Metadata>> {
+        match self.handle.try_get_into(key.as_ref(), buffer) {
+            Some(answer) => Ok(answer),
+            None => Box::pin(self.handle.get_into(key.as_ref(), buffer)).await,
+        }
+    }
+
+    /// See [`Client::peek`]. This one never waits: after a restart of the daemon it fails with
+    /// [`ErrorKind::Unavailable`] for a moment, while the new arena is attached in the background.
+    pub fn peek(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
+        self.handle.peek(key.as_ref()).inspect_err(|error| {
+            if error.kind() == ErrorKind::Unavailable {
+                self.attach_in_background();
+            }
+        })
+    }
+
+    /// See [`Client::get_many`].
+    pub async fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Value>>> {
+        let keys: Vec<&[u8]> = keys.iter().map(K::as_ref).collect();
+        self.handle.get_many(&keys).await
+    }
+
+    /// See [`Client::get_if_changed`].
+    pub async fn get_if_changed(
+        &self,
+        key: impl AsRef<[u8]>,
+        known: Version,
+    ) -> Result<Revalidated> {
+        match self.handle.try_get(key.as_ref()) {
+            Some(answer) => Ok(Revalidated::of(answer, known)),
+            None => self.handle.get_if_changed(key.as_ref(), known).await,
+        }
+    }
+
+    /// See [`Client::set`].
+    pub async fn set(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        format: Format,
+    ) -> Result<()> {
+        self.set_with(key, value, format, SetOptions::new()).await.map(drop)
+    }
+
+    /// See [`Client::set_with`].
+    pub async fn set_with(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        format: Format,
+        options: SetOptions,
+    ) -> Result<Version> {
+        self.handle.set(key.as_ref(), value.as_ref(), format, options).await
+    }
+
+    /// See [`Client::set_if_absent`].
+    pub async fn set_if_absent(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        format: Format,
+        options: SetOptions,
+    ) -> Result<Option<Version>> {
+        self.handle.set_if(key.as_ref(), None, value.as_ref(), format, options).await
+    }
+
+    /// See [`Client::compare_and_swap`].
+    pub async fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Version,
+        value: impl AsRef<[u8]>,
+        format: Format,
+        options: SetOptions,
+    ) -> Result<Option<Version>> {
+        self.handle.set_if(key.as_ref(), Some(expected), value.as_ref(), format, options).await
+    }
+
+    /// See [`Client::set_many`].
+    pub async fn set_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        entries: &[(K, V)],
+        format: Format,
+        options: SetOptions,
+    ) -> Result<()> {
+        self.handle.set_many(entries, format, options).await
+    }
+
+    /// See [`Client::set_ttl`].
+    pub async fn set_ttl(&self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> Result<bool> {
+        self.handle.set_ttl(key.as_ref(), ttl).await
+    }
+
+    /// See [`Client::increment`].
+    pub async fn increment(
+        &self,
+        key: impl AsRef<[u8]>,
+        delta: i64,
+        options: SetOptions,
+    ) -> Result<i64> {
+        self.handle.increment(key.as_ref(), delta, options).await
+    }
+
+    /// See [`Client::del`].
+    pub async fn del(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.handle.del(key.as_ref(), DelOptions::new()).await
+    }
+
+    /// See [`Client::del_with`].
+    pub async fn del_with(&self, key: impl AsRef<[u8]>, options: DelOptions) -> Result<bool> {
+        self.handle.del(key.as_ref(), options).await
+    }
+
+    /// See [`Client::del_many`].
+    pub async fn del_many<K: AsRef<[u8]>>(&self, keys: &[K], options: DelOptions) -> Result<u64> {
+        self.handle.del_many(keys, options).await
+    }
+
+    /// See [`Client::del_prefix`].
+    pub async fn del_prefix(&self, prefix: impl AsRef<[u8]>, options: DelOptions) -> Result<u64> {
+        self.handle.del_prefix(prefix.as_ref(), options).await
+    }
+
+    /// See [`Client::flush`].
+    pub async fn flush(&self) -> Result<()> {
+        self.handle.flush().await
+    }
+
+    /// See [`Client::run`].
+    pub async fn run(&self, batch: &Batch) -> Result<Vec<Result<Reply>>> {
+        self.handle.run(batch).await
+    }
+
+    /// See [`Client::scan`].
+    pub async fn scan(&self, prefix: impl AsRef<[u8]>, from: Cursor) -> Result<Page> {
+        self.handle.scan(prefix.as_ref(), from).await
+    }
+
+    /// See [`Client::ping`].
+    pub async fn ping(&self) -> Result<()> {
+        self.handle.ping().await
+    }
+
+    /// See [`Client::stats`].
+    pub async fn stats(&self) -> Result<Stats> {
+        self.handle.stats().await
+    }
+
+    /// See [`Client::stats_json`].
+    pub async fn stats_json(&self) -> Result<String> {
+        self.handle.report().await
+    }
+
+    /// See [`Client::subscribe`].
+    pub async fn subscribe(&self, topic: &str) -> Result<AsyncSubscription> {
+        AsyncSubscription::open(&self.handle.daemon.route, topic).await
+    }
+
+    fn attach_in_background(&self) {
+        let is_due = self.last_background_attach.with(|last| {
+            let is_due = last.is_none_or(|last| last.elapsed() >= PEEK_ATTACH_INTERVAL);
+            if is_due {
+                *last = Some(Instant::now());
+            }
+            is_due
+        });
+        if is_due {
+            let handle = Arc::clone(&self.handle);
+            // If either step fails, a later `peek` tries again.
+            let _ = spawn_without_signals(move || {
+                let _ = run_blocking(handle.arenas.attach(&handle.daemon.route.blocking()));
+            });
+        }
+    }
+}
+
+impl fmt::Debug for AsyncClient {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        handle::debug("AsyncClient", &self.handle, formatter)
+    }
+}

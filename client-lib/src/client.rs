@@ -1,0 +1,220 @@
+//! The blocking client.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::handle::{self, Handle};
+use crate::socket::{Mode, run_blocking};
+use crate::{
+    Batch, ConnectOptions, Cursor, DelOptions, ErrorKind, Format, Metadata, Page, Reply, Result,
+    Revalidated, SetOptions, Stats, Subscription, Value, Version,
+};
+
+/// A handle to the cache. Make one for the whole process, and share or clone it.
+///
+/// It outlasts the daemon: calls fail with [`ErrorKind::Unavailable`] while none is running, and
+/// work again once one is back. It also works in a child after `fork`.
+#[derive(Clone)]
+pub struct Client(Arc<Handle>);
+
+impl Client {
+    /// Connects to the daemon at this socket and maps its arena.
+    pub fn connect(socket: impl AsRef<Path>) -> Result<Self> {
+        Self::connect_with(&ConnectOptions::new().socket(socket.as_ref()))
+    }
+
+    /// Connects with options. With the defaults, it finds the daemon's usual socket.
+    pub fn connect_with(options: &ConnectOptions) -> Result<Self> {
+        run_blocking(Handle::connect(options, Mode::Blocking)).map(Self)
+    }
+
+    /// Reads a key without copying its value.
+    #[inline]
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
+        let key = key.as_ref();
+        self.0.try_get(key).map_or_else(|| self.get_slowly(key), Ok)
+    }
+
+    /// Replaces the contents of `buffer` with the key's value. After a miss or an error it is empty.
+    #[inline]
+    pub fn get_into(
+        &self,
+        key: impl AsRef<[u8]>,
+        buffer: &mut Vec<u8>,
+    ) -> Result<Option<Metadata>> {
+        let key = key.as_ref();
+        self.0.try_get_into(key, buffer).map_or_else(|| self.get_into_slowly(key, buffer), Ok)
+    }
+
+    /// Reads a key from shared memory alone: the daemon is never asked for the value. It fails with
+    /// [`ErrorKind::NoArena`] where `get` would have to ask.
+    pub fn peek(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
+        self.0.peek(key.as_ref()).or_else(|error| {
+            if error.kind() != ErrorKind::Unavailable {
+                return Err(error);
+            }
+            run_blocking(self.0.arenas.attach(&self.0.daemon.route))?;
+            self.0.peek(key.as_ref())
+        })
+    }
+
+    /// Reads many keys, giving an answer for each in order. On a cache too large for the processor's
+    /// caches this is faster than one `get` after another, because the waits for memory overlap.
+    pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Value>>> {
+        let keys: Vec<&[u8]> = keys.iter().map(K::as_ref).collect();
+        run_blocking(self.0.get_many(&keys))
+    }
+
+    /// Reads a key, unless it still has the `known` version.
+    pub fn get_if_changed(&self, key: impl AsRef<[u8]>, known: Version) -> Result<Revalidated> {
+        match self.0.try_get(key.as_ref()) {
+            Some(answer) => Ok(Revalidated::of(answer, known)),
+            None => run_blocking(self.0.get_if_changed(key.as_ref(), known)),
+        }
+    }
+
+    /// Stores a value, with no deadline. Once this returns, no read in any process gives the older one.
+    pub fn set(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        format: Format,
+    ) -> Result<()> {
+        self.set_with(key, value, format, SetOptions::new()).map(drop)
+    }
+
+    /// Stores a value, and returns its version.
+    pub fn set_with(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        format: Format,
+        options: SetOptions,
+    ) -> Result<Version> {
+        run_blocking(self.0.set(key.as_ref(), value.as_ref(), format, options))
+    }
+
+    /// Stores a value if the key has none. Returns its version if it was stored.
+    pub fn set_if_absent(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        format: Format,
+        options: SetOptions,
+    ) -> Result<Option<Version>> {
+        run_blocking(self.0.set_if(key.as_ref(), None, value.as_ref(), format, options))
+    }
+
+    /// Stores a value if the key has the `expected` version. Returns the new version if it was stored.
+    pub fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Version,
+        value: impl AsRef<[u8]>,
+        format: Format,
+        options: SetOptions,
+    ) -> Result<Option<Version>> {
+        run_blocking(self.0.set_if(key.as_ref(), Some(expected), value.as_ref(), format, options))
+    }
+
+    /// Stores many values, up to 1,024 to a request. It is not a transaction: after an error, see
+    /// [`Error::may_have_applied`](crate::Error::may_have_applied).
+    pub fn set_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        entries: &[(K, V)],
+        format: Format,
+        options: SetOptions,
+    ) -> Result<()> {
+        run_blocking(self.0.set_many(entries, format, options))
+    }
+
+    /// Gives a key a new deadline, or none, and tells whether the key was there. Its version stays,
+    /// and subscribers are not told.
+    pub fn set_ttl(&self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> Result<bool> {
+        run_blocking(self.0.set_ttl(key.as_ref(), ttl))
+    }
+
+    /// Adds `delta` to a value that is a decimal integer, and returns the sum. A missing key counts
+    /// as zero, and only then does the time to live in `options` apply.
+    pub fn increment(&self, key: impl AsRef<[u8]>, delta: i64, options: SetOptions) -> Result<i64> {
+        run_blocking(self.0.increment(key.as_ref(), delta, options))
+    }
+
+    /// Deletes a key, and tells whether it was there.
+    pub fn del(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        run_blocking(self.0.del(key.as_ref(), DelOptions::new()))
+    }
+
+    /// Deletes a key, with options, and tells whether it was there.
+    pub fn del_with(&self, key: impl AsRef<[u8]>, options: DelOptions) -> Result<bool> {
+        run_blocking(self.0.del(key.as_ref(), options))
+    }
+
+    /// Deletes many keys, and returns how many were there. It is not a transaction.
+    pub fn del_many<K: AsRef<[u8]>>(&self, keys: &[K], options: DelOptions) -> Result<u64> {
+        run_blocking(self.0.del_many(keys, options))
+    }
+
+    /// Deletes the keys that start with `prefix`, and returns how many. It works through the whole
+    /// index in short steps, so a key written meanwhile may remain.
+    pub fn del_prefix(&self, prefix: impl AsRef<[u8]>, options: DelOptions) -> Result<u64> {
+        run_blocking(self.0.del_prefix(prefix.as_ref(), options))
+    }
+
+    /// Deletes every key at once. Subscribers get [`Event::Lagged`](crate::Event::Lagged).
+    pub fn flush(&self) -> Result<()> {
+        run_blocking(self.0.flush())
+    }
+
+    /// Sends a batch, and returns an answer for each of its requests in order.
+    pub fn run(&self, batch: &Batch) -> Result<Vec<Result<Reply>>> {
+        run_blocking(self.0.run(batch))
+    }
+
+    /// Takes one step through the keys that start with `prefix`. From [`Cursor::START`] to the end,
+    /// every key that stays throughout comes exactly once.
+    pub fn scan(&self, prefix: impl AsRef<[u8]>, from: Cursor) -> Result<Page> {
+        run_blocking(self.0.scan(prefix.as_ref(), from))
+    }
+
+    /// Checks that the daemon answers.
+    pub fn ping(&self) -> Result<()> {
+        run_blocking(self.0.ping())
+    }
+
+    /// The daemon's headline numbers.
+    pub fn stats(&self) -> Result<Stats> {
+        run_blocking(self.0.stats())
+    }
+
+    /// The daemon's full report on the arena, as a JSON object. Later daemons may add fields.
+    pub fn stats_json(&self) -> Result<String> {
+        run_blocking(self.0.report())
+    }
+
+    /// Subscribes to a topic such as `t:billing:invoice`, or a wildcard such as `t:billing:*`.
+    /// Every change made after this returns is reported.
+    pub fn subscribe(&self, topic: &str) -> Result<Subscription> {
+        Subscription::open(&self.0.daemon.route, topic)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_slowly(&self, key: &[u8]) -> Result<Option<Value>> {
+        run_blocking(self.0.get(key))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_into_slowly(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<Option<Metadata>> {
+        run_blocking(self.0.get_into(key, buffer))
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        handle::debug("Client", &self.0, formatter)
+    }
+}

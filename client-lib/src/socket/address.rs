@@ -1,0 +1,71 @@
+//! Which socket to connect to, and whether to trust it.
+
+use std::env;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::unistd::geteuid;
+
+use crate::{Error, ErrorKind, Result};
+
+const FILE_NAME: &str = "localcached.sock";
+const SYSTEM_SOCKET: &str = "/run/localcached.sock";
+
+/// Where this user's daemon listens if it is given no `--socket`: `/run/localcached.sock` for
+/// root, else in `$XDG_RUNTIME_DIR`, else in a folder of this user's under the temporary folder.
+pub fn default_socket_path() -> PathBuf {
+    let user = geteuid();
+    if user.is_root() {
+        return SYSTEM_SOCKET.into();
+    }
+    let runtime =
+        env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    runtime.unwrap_or_else(|| env::temp_dir().join(format!("localcached-{user}"))).join(FILE_NAME)
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Address {
+    path: PathBuf,
+    /// Nobody chose the path, so another user may have got there first.
+    is_default: bool,
+}
+
+impl Address {
+    pub(super) fn new(chosen: Option<&Path>) -> Self {
+        let from_env =
+            || env::var_os("LOCALCACHED_SOCKET").filter(|path| !path.is_empty()).map(PathBuf::from);
+        if let Some(path) = chosen.map(Path::to_owned).or_else(from_env) {
+            // Later connections must reach the same socket after a change of working directory.
+            return Self {
+                path: std::path::absolute(&path).ok().filter(|path| fits(path)).unwrap_or(path),
+                is_default: false,
+            };
+        }
+        let own = default_socket_path();
+        let use_system = !own.exists() && Path::new(SYSTEM_SOCKET).exists();
+        Self { path: if use_system { SYSTEM_SOCKET.into() } else { own }, is_default: true }
+    }
+
+    /// The path, once it is known that no other user could have put a socket there.
+    pub(super) fn trusted_path(&self) -> Result<&Path> {
+        let Some(folder) = self.path.parent().filter(|_| self.is_default) else {
+            return Ok(&self.path);
+        };
+        let status = folder.symlink_metadata().map_err(|error| {
+            Error::unavailable(format_args!("{}: {error}", self.path.display()))
+        })?;
+        let owned = status.uid() == 0 || status.uid() == geteuid().as_raw();
+        if !status.is_dir() || !owned || status.mode() & 0o022 != 0 {
+            let message = format_args!(
+                "not trusting the socket in {}, a folder that another user controls; name a socket instead",
+                folder.display()
+            );
+            return Err(Error::new(ErrorKind::Unauthorized, message));
+        }
+        Ok(&self.path)
+    }
+}
+
+fn fits(path: &Path) -> bool {
+    std::os::unix::net::SocketAddr::from_pathname(path).is_ok()
+}

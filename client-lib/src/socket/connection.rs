@@ -1,0 +1,236 @@
+//! One connection to the daemon, with its buffers.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use localcached_protocol::frame::{self, Split};
+use localcached_protocol::request::MAX_FRAME_BYTES;
+use localcached_protocol::wire::Fields;
+use localcached_protocol::{Request, Status};
+
+use super::{Mode, Route, system};
+use crate::process::Generation;
+use crate::{Error, ErrorKind, Result};
+
+/// The least room that a read is given, and the most that an idle connection's buffers keep.
+const BUFFER_BYTES: usize = 32 << 10;
+/// A reply may carry a whole frame's worth of values and then one more.
+const MAX_REPLY_BYTES: usize = 3 * MAX_FRAME_BYTES;
+
+#[derive(Debug)]
+pub(crate) struct Connection {
+    stream: OwnedFd,
+    generation: Generation,
+    max_frame: usize,
+    outbox: Vec<u8>,
+    sent: usize,
+    inbox: Vec<u8>,
+    /// How many whole frames the inbox starts with, and where they end.
+    whole_frames: usize,
+    whole_bytes: usize,
+    /// Whether those frames have been handed out.
+    taken: bool,
+    descriptors: Vec<OwnedFd>,
+    closed: bool,
+}
+
+impl Connection {
+    /// Connects and says hello, so that a daemon that refuses us does so before any real request.
+    pub(crate) async fn open(route: &Route) -> Result<Self> {
+        let path = route.address.trusted_path()?;
+        let stream = system::connect(path).map_err(|error| {
+            let cause = format_args!("{}: {error}", path.display());
+            match error.kind() {
+                io::ErrorKind::PermissionDenied => {
+                    Error::new(ErrorKind::Unauthorized, format_args!("cannot connect to {cause}"))
+                }
+                _ => Error::unavailable(cause),
+            }
+        })?;
+        let mut connection = Self {
+            stream,
+            generation: Generation::current(),
+            max_frame: MAX_FRAME_BYTES,
+            outbox: Vec::new(),
+            sent: 0,
+            inbox: Vec::new(),
+            whole_frames: 0,
+            whole_bytes: 0,
+            taken: false,
+            descriptors: Vec::new(),
+            closed: false,
+        };
+        let hello =
+            connection.call(route, &Request::Hello).await.map_err(Error::certainly_unapplied)?;
+        connection.max_frame = Fields(hello.ok()?).u32().map_err(Error::bad_reply)? as usize;
+        Ok(connection)
+    }
+
+    pub(crate) fn max_frame(&self) -> usize {
+        self.max_frame
+    }
+
+    /// Whether the connection is an ancestor's. It may then be closed, but never used or shut down.
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.generation.is_inherited()
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    /// Where to append requests.
+    pub(crate) fn outbox(&mut self) -> &mut Vec<u8> {
+        &mut self.outbox
+    }
+
+    /// One request and its reply, on a connection with nothing else under way.
+    pub(crate) async fn call(&mut self, route: &Route, request: &Request<'_>) -> Result<Frame<'_>> {
+        request.encode(&mut self.outbox, self.max_frame).map_err(Error::unsendable)?;
+        self.exchange(route, 1).await?;
+        self.take_frames().expect_next()
+    }
+
+    /// Sends the outbox and waits for that many replies, reading while it writes so that neither
+    /// side's buffers can stall the other.
+    pub(crate) async fn exchange(&mut self, route: &Route, replies: usize) -> Result<()> {
+        self.forget_taken();
+        let to_send = self.outbox.len();
+        while self.whole_frames < replies {
+            let error = match self.advance(route.mode, route.timeout).await {
+                Ok(true) => continue,
+                Ok(false) => Error::timeout(),
+                Err(error) => error,
+            };
+            return Err(error.possibly_applied(self.outbox.len() - self.sent < to_send));
+        }
+        Ok(())
+    }
+
+    /// Sends what it can, waits for the socket, and receives what it can. False after `timeout`.
+    /// Cancelling it loses nothing.
+    pub(crate) async fn advance(&mut self, mode: Mode, timeout: Duration) -> Result<bool> {
+        self.forget_taken();
+        self.send();
+        let failed = |error| {
+            Error::new(ErrorKind::Internal, format_args!("cannot wait for the daemon: {error}"))
+        };
+        if !self.closed
+            && !mode
+                .ready(self.stream.as_fd(), !self.outbox.is_empty(), timeout)
+                .await
+                .map_err(failed)?
+        {
+            return Ok(false);
+        }
+        // Even after a failed send: a daemon that closes a connection says why first.
+        self.receive().map(|()| true)
+    }
+
+    /// The whole frames received so far.
+    pub(crate) fn take_frames(&mut self) -> Frames<'_> {
+        self.forget_taken();
+        self.taken = true;
+        Frames(&self.inbox[..self.whole_bytes])
+    }
+
+    /// The socket, and the descriptors that came with replies.
+    pub(crate) fn into_descriptors(self) -> (OwnedFd, Vec<OwnedFd>) {
+        (self.stream, self.descriptors)
+    }
+
+    pub(crate) fn shrink_buffers(&mut self) {
+        self.forget_taken();
+        self.inbox.shrink_to(BUFFER_BYTES);
+        self.outbox.shrink_to(BUFFER_BYTES);
+    }
+
+    fn forget_taken(&mut self) {
+        if std::mem::take(&mut self.taken) {
+            self.inbox.drain(..self.whole_bytes);
+            (self.whole_frames, self.whole_bytes) = (0, 0);
+        }
+    }
+
+    fn send(&mut self) {
+        while self.sent < self.outbox.len() {
+            match system::send(&self.stream, &self.outbox[self.sent..]) {
+                Ok(sent) => self.sent += sent,
+                Err(error) => {
+                    self.closed |= error.kind() != io::ErrorKind::WouldBlock;
+                    return;
+                }
+            }
+        }
+        self.outbox.clear();
+        self.sent = 0;
+    }
+
+    fn receive(&mut self) -> Result<()> {
+        self.inbox
+            .try_reserve(BUFFER_BYTES)
+            .map_err(|error| Error::new(ErrorKind::Internal, error))?;
+        match system::receive(&self.stream, &mut self.inbox, &mut self.descriptors) {
+            Ok(1..) => {}
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock && !self.closed => {}
+            _ => {
+                self.closed = true;
+                return Err(Error::unavailable("it closed the connection"));
+            }
+        }
+        loop {
+            match frame::split(&self.inbox[self.whole_bytes..], MAX_REPLY_BYTES) {
+                Split::Frame(frame) => self.whole_bytes += frame::LENGTH_BYTES + frame.len(),
+                Split::Incomplete => return Ok(()),
+                Split::Empty | Split::TooLong => {
+                    return Err(Error::bad_reply("a frame's length is out of range"));
+                }
+            }
+            self.whole_frames += 1;
+        }
+    }
+}
+
+/// A run of whole frames.
+#[derive(Debug)]
+pub(crate) struct Frames<'a>(pub(crate) &'a [u8]);
+
+impl<'a> Frames<'a> {
+    pub(crate) fn expect_next(&mut self) -> Result<Frame<'a>> {
+        self.next().ok_or_else(|| Error::bad_reply("an answer is missing"))
+    }
+}
+
+impl<'a> Iterator for Frames<'a> {
+    type Item = Frame<'a>;
+
+    fn next(&mut self) -> Option<Frame<'a>> {
+        let Split::Frame(frame) = frame::split(self.0, MAX_REPLY_BYTES) else { return None };
+        self.0 = &self.0[frame::LENGTH_BYTES + frame.len()..];
+        frame.split_first().map(|(&status, payload)| Frame { status: Status(status), payload })
+    }
+}
+
+/// A reply or a push.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Frame<'a> {
+    pub(crate) status: Status,
+    pub(crate) payload: &'a [u8],
+}
+
+impl<'a> Frame<'a> {
+    /// The payload of an OK reply.
+    pub(crate) fn ok(self) -> Result<&'a [u8]> {
+        if self.status == Status::OK {
+            Ok(self.payload)
+        } else {
+            Err(Error::refusal(self.status, self.payload))
+        }
+    }
+
+    /// The payload of an OK reply, or `None` for the one other status that is no error.
+    pub(crate) fn ok_unless(self, status: Status) -> Result<Option<&'a [u8]>> {
+        if self.status == status { Ok(None) } else { self.ok().map(Some) }
+    }
+}

@@ -1,0 +1,69 @@
+//! The socket system calls. None blocks, raises SIGPIPE or makes a descriptor that survives exec.
+
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::path::Path;
+
+use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr};
+
+pub(super) fn connect(path: &Path) -> io::Result<OwnedFd> {
+    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+    let stream = socket::socket(AddressFamily::Unix, SockType::Stream, flags, None)?;
+    socket::connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
+    Ok(stream)
+}
+
+pub(super) fn send(stream: &OwnedFd, bytes: &[u8]) -> io::Result<usize> {
+    Ok(socket::send(stream.as_raw_fd(), bytes, MsgFlags::MSG_NOSIGNAL)?)
+}
+
+/// Appends bytes to `buffer`, up to its capacity, and any descriptors that came with them to
+/// `descriptors`. Returns how many bytes there were.
+pub(super) fn receive(
+    stream: &OwnedFd,
+    buffer: &mut Vec<u8>,
+    descriptors: &mut Vec<OwnedFd>,
+) -> io::Result<usize> {
+    let spare = buffer.spare_capacity_mut();
+    let mut target = libc::iovec { iov_base: spare.as_mut_ptr().cast(), iov_len: spare.len() };
+    // Aligned for a control message, with room for four descriptors.
+    let mut control = [0u64; 4];
+    // SAFETY: `msghdr` is integers and pointers, for which zero is valid.
+    let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
+    message.msg_iov = &raw mut target;
+    message.msg_iovlen = 1;
+    message.msg_control = control.as_mut_ptr().cast();
+    message.msg_controllen = size_of_val(&control) as _;
+
+    // SAFETY: `message` points at buffers that are valid to write for the lengths it gives.
+    let received =
+        unsafe { libc::recvmsg(stream.as_raw_fd(), &mut message, libc::MSG_CMSG_CLOEXEC) };
+    let received = usize::try_from(received).map_err(|_| io::Error::last_os_error())?;
+    // SAFETY: the kernel initialised that many bytes of the spare capacity.
+    unsafe { buffer.set_len(buffer.len() + received) };
+
+    // SAFETY: the kernel wrote whole control messages into `control`, and gave this process each
+    // descriptor that an `SCM_RIGHTS` message lists.
+    unsafe {
+        let header = libc::CMSG_FIRSTHDR(&message);
+        if !header.is_null()
+            && ((*header).cmsg_level, (*header).cmsg_type) == (libc::SOL_SOCKET, libc::SCM_RIGHTS)
+        {
+            let count =
+                ((*header).cmsg_len as usize - libc::CMSG_LEN(0) as usize) / size_of::<RawFd>();
+            let first = libc::CMSG_DATA(header).cast::<RawFd>();
+            descriptors
+                .extend((0..count).map(|index| OwnedFd::from_raw_fd(first.add(index).read())));
+        }
+    }
+    Ok(received)
+}
+
+#[cfg(feature = "tokio")]
+pub(super) fn register(
+    socket: std::os::fd::BorrowedFd<'_>,
+    interest: tokio::io::Interest,
+) -> io::Result<tokio::io::unix::AsyncFd<std::os::fd::BorrowedFd<'_>>> {
+    // SAFETY: the borrow keeps the descriptor open for as long as the registration lives.
+    Ok(unsafe { tokio::io::unix::AsyncFd::register_with_interest(socket, interest) }?)
+}

@@ -1,0 +1,172 @@
+//! A connection that carries events, and is made again when it is lost.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use localcached_protocol::reply::Push;
+use localcached_protocol::{Request, Status};
+
+use crate::socket::{Connection, Route};
+use crate::{Error, ErrorKind, Event, Result};
+
+/// The wait between attempts to reconnect doubles from the first to the second.
+const RECONNECT_WAITS: (Duration, Duration) =
+    (Duration::from_millis(5), Duration::from_millis(200));
+
+/// All state is kept here between waits, so any call can be cancelled without losing an event.
+#[derive(Debug)]
+pub(super) struct Feed {
+    route: Route,
+    connection: Option<Connection>,
+    /// The subscriptions that the daemon has confirmed.
+    topics: BTreeSet<String>,
+    unanswered: VecDeque<Asked>,
+    /// The daemon's answer to the latest `Subscribe` or `Unsubscribe`.
+    last_answer: Result<()>,
+    /// Filled one read at a time, so a slow caller leaves the backlog with the daemon.
+    events: VecDeque<Event>,
+}
+
+#[derive(Debug)]
+enum Asked {
+    Subscribe(String),
+    Unsubscribe(String),
+    Resume { is_last: bool },
+}
+
+impl Feed {
+    pub(super) async fn open(route: &Route, topic: &str) -> Result<Self> {
+        let mut feed = Self {
+            route: route.clone(),
+            connection: None,
+            topics: BTreeSet::new(),
+            unanswered: VecDeque::new(),
+            last_answer: Ok(()),
+            events: VecDeque::new(),
+        };
+        feed.subscribe(topic).await.map(|()| feed)
+    }
+
+    pub(super) async fn subscribe(&mut self, topic: &str) -> Result<()> {
+        self.ask(Request::Subscribe(topic), Asked::Subscribe(topic.to_owned())).await
+    }
+
+    pub(super) async fn unsubscribe(&mut self, topic: &str) -> Result<()> {
+        self.ask(Request::Unsubscribe(topic), Asked::Unsubscribe(topic.to_owned())).await
+    }
+
+    /// The next event, or `None` after `timeout`. An absent daemon is waited for.
+    pub(super) async fn next(&mut self, timeout: Duration) -> Result<Option<Event>> {
+        let (start, mut pause) = (Instant::now(), RECONNECT_WAITS.0);
+        let left = || timeout.saturating_sub(start.elapsed());
+        while self.events.is_empty() {
+            match self.advance(left()).await {
+                Ok(true) => continue,
+                Ok(false) => break,
+                Err(error)
+                    if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) =>
+                {
+                    return Err(error);
+                }
+                Err(_) if left().is_zero() => break,
+                Err(_) => self.route.mode.sleep(pause.min(left())).await,
+            }
+            pause = (pause * 2).min(RECONNECT_WAITS.1);
+        }
+        Ok(self.events.pop_front())
+    }
+
+    async fn ask(&mut self, request: Request<'_>, asked: Asked) -> Result<()> {
+        // A connection whose daemon has gone shows it on reading, and is then made again.
+        if self.connection.is_some() {
+            let _ = self.advance(Duration::ZERO).await;
+        }
+        let connection = self.connect(self.route.timeout).await?;
+        let max_frame = connection.max_frame();
+        request.encode(connection.outbox(), max_frame).map_err(Error::unsendable)?;
+        self.unanswered.push_back(asked);
+        while !self.unanswered.is_empty() {
+            if !self.advance(self.route.timeout).await? {
+                return Err(Error::timeout().possibly_applied(true));
+            }
+        }
+        self.last_answer.clone()
+    }
+
+    /// Waits for the daemon and takes in what it sent. False after `timeout`.
+    async fn advance(&mut self, timeout: Duration) -> Result<bool> {
+        let mode = self.route.mode;
+        // Even a caller that will not wait must give the daemon time to say hello.
+        let connection =
+            self.connect(timeout.max(RECONNECT_WAITS.1).min(self.route.timeout)).await?;
+        let advanced = connection.advance(mode, timeout).await;
+        let result = advanced.and_then(|advanced| self.take_in().map(|()| advanced));
+        if result.is_err() {
+            self.connection = None;
+        }
+        result
+    }
+
+    async fn connect(&mut self, timeout: Duration) -> Result<&mut Connection> {
+        let connection =
+            match self.connection.take().filter(|connection| !connection.is_inherited()) {
+                Some(connection) => connection,
+                None => {
+                    let mut connection =
+                        Connection::open(&self.route.with_timeout(timeout)).await?;
+                    self.unanswered.clear();
+                    let max_frame = connection.max_frame();
+                    for (index, topic) in self.topics.iter().enumerate() {
+                        Request::Subscribe(topic)
+                            .encode(connection.outbox(), max_frame)
+                            .map_err(Error::unsendable)?;
+                        self.unanswered
+                            .push_back(Asked::Resume { is_last: index + 1 == self.topics.len() });
+                    }
+                    connection
+                }
+            };
+        Ok(self.connection.insert(connection))
+    }
+
+    fn take_in(&mut self) -> Result<()> {
+        for frame in self.connection.iter_mut().flat_map(Connection::take_frames) {
+            if frame.status == Status::PUSH {
+                self.events.extend(
+                    Push::decode(frame.payload)
+                        .map_err(Error::bad_reply)?
+                        .and_then(Event::from_push),
+                );
+                continue;
+            }
+            match (self.unanswered.pop_front(), frame.ok()) {
+                (Some(Asked::Subscribe(topic)), Ok(_)) => {
+                    self.topics.insert(topic);
+                    self.last_answer = Ok(());
+                }
+                (Some(Asked::Unsubscribe(topic)), Ok(_)) => {
+                    self.topics.remove(&topic);
+                    self.last_answer = Ok(());
+                }
+                // The gap is reported once it has closed, so that what is reloaded stays current.
+                (Some(Asked::Resume { is_last }), Ok(_)) => {
+                    self.events.extend(is_last.then_some(Event::Lagged))
+                }
+                (Some(Asked::Subscribe(_) | Asked::Unsubscribe(_)), Err(error)) => {
+                    self.last_answer = Err(error)
+                }
+                (Some(Asked::Resume { .. }) | None, Err(error)) => return Err(error),
+                (None, Ok(_)) => return Err(Error::bad_reply("nothing was asked")),
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn recv(&mut self) -> Result<Event> {
+        loop {
+            if let Some(event) = self.next(Duration::MAX).await? {
+                return Ok(event);
+            }
+        }
+    }
+}

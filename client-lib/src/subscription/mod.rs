@@ -1,0 +1,69 @@
+//! Subscriptions to events.
+
+mod feed;
+
+use std::time::Duration;
+
+use self::feed::Feed;
+use crate::socket::{Route, run_blocking};
+use crate::{Event, Result};
+
+/// A stream of events for one or more topics, on a connection of its own.
+///
+/// It outlasts the daemon: while none is running it waits, and once one is back it subscribes again
+/// and reports the gap as [`Event::Lagged`]. An event that matches several topics comes once.
+#[derive(Debug)]
+pub struct Subscription(Feed);
+
+impl Subscription {
+    pub(crate) fn open(route: &Route, topic: &str) -> Result<Self> {
+        run_blocking(Feed::open(route, topic)).map(Self)
+    }
+
+    /// Waits for the next event.
+    pub fn recv(&mut self) -> Result<Event> {
+        run_blocking(self.0.recv())
+    }
+
+    /// Waits for the next event, and gives `None` if none comes in time.
+    pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Event>> {
+        run_blocking(self.0.next(timeout))
+    }
+
+    /// Adds a topic or a wildcard.
+    pub fn subscribe(&mut self, topic: &str) -> Result<()> {
+        run_blocking(self.0.subscribe(topic))
+    }
+
+    /// Removes a topic or a wildcard. Events from before this call are still delivered.
+    pub fn unsubscribe(&mut self, topic: &str) -> Result<()> {
+        run_blocking(self.0.unsubscribe(topic))
+    }
+}
+
+/// A [`Subscription`] for tokio. Cancelling a call loses no event.
+#[cfg(feature = "tokio")]
+#[derive(Debug)]
+pub struct AsyncSubscription(Feed);
+
+#[cfg(feature = "tokio")]
+impl AsyncSubscription {
+    pub(crate) async fn open(route: &Route, topic: &str) -> Result<Self> {
+        Feed::open(route, topic).await.map(Self)
+    }
+
+    /// See [`Subscription::recv`].
+    pub async fn recv(&mut self) -> Result<Event> {
+        self.0.recv().await
+    }
+
+    /// See [`Subscription::subscribe`].
+    pub async fn subscribe(&mut self, topic: &str) -> Result<()> {
+        self.0.subscribe(topic).await
+    }
+
+    /// See [`Subscription::unsubscribe`].
+    pub async fn unsubscribe(&mut self, topic: &str) -> Result<()> {
+        self.0.unsubscribe(topic).await
+    }
+}

@@ -1,0 +1,221 @@
+//! What a read returns.
+
+use std::fmt;
+use std::ops::Deref;
+use std::time::{Duration, Instant};
+
+use localcached_protocol::reply;
+use localcached_shm_layout as layout;
+use localcached_shm_layout::clock;
+use localcached_shm_layout::lookup::Facts;
+use localcached_shm_layout::read::Lent;
+
+use crate::{Error, ErrorKind, Result};
+
+/// A value, which derefs to its bytes. They never change, whatever happens to the key or the daemon.
+///
+/// As a rule the bytes are borrowed from shared memory, and the daemon cannot reuse that memory
+/// until the `Value` is dropped. It may be sent to another thread and may outlive its client.
+pub struct Value {
+    bytes: Bytes,
+    metadata: Metadata,
+}
+
+enum Bytes {
+    Lent(Lent<'static>),
+    Copied(Vec<u8>),
+}
+
+impl Value {
+    /// Everything that is known of the value besides its bytes.
+    #[inline]
+    pub fn metadata(&self) -> Metadata {
+        self.metadata
+    }
+
+    /// See [`Metadata::version`].
+    #[inline]
+    pub fn version(&self) -> Version {
+        self.metadata.version()
+    }
+
+    /// See [`Metadata::format`].
+    #[inline]
+    pub fn format(&self) -> Format {
+        self.metadata.format()
+    }
+
+    /// See [`Metadata::deadline`].
+    pub fn deadline(&self) -> Option<Instant> {
+        self.metadata.deadline()
+    }
+
+    /// See [`Metadata::is_stale`].
+    #[inline]
+    pub fn is_stale(&self) -> bool {
+        self.metadata.is_stale()
+    }
+
+    /// Whether the bytes are in shared memory. They are a copy if they came over the socket, if
+    /// this thread already borrows 63 values, or if the daemon is short of memory for borrowers.
+    #[inline]
+    pub fn is_borrowed(&self) -> bool {
+        matches!(self.bytes, Bytes::Lent(_))
+    }
+
+    #[inline(always)]
+    pub(crate) fn lent(bytes: Lent<'static>, facts: Facts) -> Self {
+        Self { bytes: Bytes::Lent(bytes), metadata: Metadata(facts) }
+    }
+
+    pub(crate) fn copied(bytes: Vec<u8>, facts: Facts) -> Self {
+        Self { bytes: Bytes::Copied(bytes), metadata: Metadata(facts) }
+    }
+
+    /// From the payload of a reply to FETCH.
+    pub(crate) fn decode(payload: &[u8]) -> Result<Self> {
+        let entry = reply::Entry::decode(payload).map_err(Error::bad_reply)?;
+        let format = layout::Format::from_code(entry.format).ok_or_else(|| {
+            Error::new(
+                ErrorKind::UnsupportedFormat,
+                "the value has a format newer than this library",
+            )
+        })?;
+        let deadline =
+            (entry.ttl_ms != 0).then(|| clock::now().after(Duration::from_millis(entry.ttl_ms)));
+        let facts =
+            Facts { version: layout::Version(entry.version), deadline, format, stale: entry.stale };
+        Ok(Self::copied(entry.value.to_vec(), facts))
+    }
+}
+
+impl Deref for Value {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        match &self.bytes {
+            Bytes::Lent(lent) => lent.bytes(),
+            Bytes::Copied(copy) => copy,
+        }
+    }
+}
+
+impl AsRef<[u8]> for Value {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+/// Leaves the bytes out, so that they do not end up in logs.
+impl fmt::Debug for Value {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Value")
+            .field("len", &self.len())
+            .field("metadata", &self.metadata)
+            .finish()
+    }
+}
+
+/// What is known of a value besides its bytes, as of the read.
+#[derive(Clone, Copy, Debug)]
+pub struct Metadata(pub(crate) Facts);
+
+impl Metadata {
+    /// Identifies this value among all that any key has had.
+    #[inline]
+    pub fn version(&self) -> Version {
+        Version(self.0.version.0)
+    }
+
+    /// The format that the value was stored with.
+    #[inline]
+    pub fn format(&self) -> Format {
+        match self.0.format {
+            layout::Format::Raw => Format::Raw,
+            layout::Format::Json => Format::Json,
+            layout::Format::MessagePack => Format::MessagePack,
+        }
+    }
+
+    /// When the entry expires, if it does.
+    pub fn deadline(&self) -> Option<Instant> {
+        let (deadline, now) = (self.0.deadline?, clock::now());
+        Instant::now().checked_add(deadline.since(now))?.checked_sub(now.since(deadline))
+    }
+
+    /// Whether the daemon served the value although it could not vouch for its freshness. That
+    /// takes a daemon that stands in front of another store.
+    #[inline]
+    pub fn is_stale(&self) -> bool {
+        self.0.stale
+    }
+}
+
+/// Identifies one stored value. Versions never repeat, across restarts of the daemon too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Version(u64);
+
+impl From<u64> for Version {
+    fn from(number: u64) -> Self {
+        Self(number)
+    }
+}
+
+impl From<Version> for u64 {
+    fn from(version: Version) -> Self {
+        version.0
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+/// A label for a value's bytes. The daemon does not look inside.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Format {
+    /// Any bytes, or none.
+    Raw,
+    /// A JSON text.
+    Json,
+    /// A MessagePack value.
+    MessagePack,
+}
+
+impl Format {
+    pub(crate) fn code(self) -> u8 {
+        use localcached_protocol::request::format;
+        match self {
+            Self::Raw => format::RAW,
+            Self::Json => format::JSON,
+            Self::MessagePack => format::MESSAGE_PACK,
+        }
+    }
+}
+
+/// What became of a version that the caller already has.
+#[derive(Debug)]
+pub enum Revalidated {
+    /// It is still the key's.
+    Unchanged,
+    /// The key has this value instead.
+    Changed(Value),
+    /// The key has no value.
+    Missing,
+}
+
+impl Revalidated {
+    pub(crate) fn of(value: Option<Value>, known: Version) -> Self {
+        match value {
+            Some(value) if value.version() == known => Self::Unchanged,
+            Some(value) => Self::Changed(value),
+            None => Self::Missing,
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! `bench`: what shared memory is worth on this machine.
+
+use std::hash::{BuildHasher, RandomState};
+use std::hint::black_box;
+use std::io::{self, Write};
+use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use localcached_client::{Client, DelOptions, Format, SetOptions};
+
+use super::{Target, stats, text};
+use crate::config::values;
+
+/// Reads between two looks at the clock.
+const ROUND: usize = 32;
+const MAX_KEYS: usize = 10_000_000;
+/// So that an interrupted run leaves nothing behind for long.
+const SPARE_TTL: Duration = Duration::from_secs(600);
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Bench {
+    /// How many entries to store, read and delete again
+    #[arg(long, value_name = "N", default_value = "10000")]
+    keys: NonZeroUsize,
+
+    /// The length of each value, in bytes
+    #[arg(long, value_name = "N", default_value = "128")]
+    value_size: u32,
+
+    /// How long each way of reading is timed
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = values::duration)]
+    time: Duration,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Bench {
+    pub(super) fn run(self) -> Result<()> {
+        ensure!(self.keys.get() <= MAX_KEYS, "--keys is at most {MAX_KEYS}");
+        let advice = "bench needs a running daemon: start one with `localcached serve`";
+        let (arena, socket) = (self.target.reader().context(advice)?, self.target.connect()?);
+        self.check_room(&socket)?;
+
+        // Four parts suit every key rule, and the random one keeps clear of anybody's data.
+        let prefix = format!("bench:{:08x}:k:", RandomState::new().hash_one(()) as u32);
+        let keys: Vec<String> =
+            (0..self.keys.get()).map(|number| format!("{prefix}{number:07}")).collect();
+        let outcome = self.compare(&arena, &socket, &keys);
+        socket.del_many(&keys, DelOptions::new().quiet())?;
+        outcome
+    }
+
+    /// The daemon may be in real use, and a benchmark must not evict its entries.
+    fn check_room(&self, client: &Client) -> Result<()> {
+        let memory = stats::fetch(client)?.memory;
+        let needed = self.keys.get() * (self.value_size as usize * 9 / 8 + 160);
+        let free = memory.limit_bytes.saturating_sub(memory.used_bytes);
+        let (needed_text, free_text) = (text::size(needed), text::size(free));
+        ensure!(
+            needed <= free,
+            "the entries need about {needed_text} and the cache has {free_text} free; lower --keys"
+        );
+        Ok(())
+    }
+
+    fn compare(&self, arena: &Client, socket: &Client, keys: &[String]) -> Result<()> {
+        let value = vec![b'v'; self.value_size as usize];
+        let entries: Vec<_> = keys.iter().map(|key| (key, &value)).collect();
+        let ttl = SPARE_TTL.saturating_add(self.time.saturating_mul(4));
+        socket.set_many(&entries, Format::Raw, SetOptions::new().quiet().ttl(ttl))?;
+        arena.peek(&keys[0]).context("this user's reads do not come from shared memory")?;
+
+        let mut buffer = Vec::new();
+        let each = |round: &[&str], read: &mut dyn FnMut(&str) -> Result<bool>| {
+            round.iter().try_fold(true, |all, key| Ok(all & read(key)?))
+        };
+        let timings = [
+            (
+                "shared memory, get",
+                self.time_reads(keys, |round| {
+                    each(round, &mut |key| Ok(black_box(arena.get(key)?).is_some()))
+                })?,
+            ),
+            (
+                "shared memory, get_into",
+                self.time_reads(keys, |round| {
+                    each(round, &mut |key| Ok(arena.get_into(key, &mut buffer)?.is_some()))
+                })?,
+            ),
+            (
+                "shared memory, get_many",
+                self.time_reads(keys, |round| {
+                    Ok(arena.get_many(round)?.iter().all(Option::is_some))
+                })?,
+            ),
+            (
+                "socket, get",
+                self.time_reads(keys, |round| {
+                    each(round, &mut |key| Ok(socket.get(key)?.is_some()))
+                })?,
+            ),
+        ];
+        let socket_nanos = timings[3].1;
+        let rows = timings.iter().map(|(name, nanos)| {
+            [
+                name.to_string(),
+                format!("{nanos:.0} ns"),
+                format!("{:.0}", 1e9 / nanos),
+                format!("{:.0}x", socket_nanos / nanos),
+            ]
+        });
+        let table = stats::table(["read", "mean time", "a second", "speed-up"], rows).trim_fmt();
+        Ok(writeln!(
+            io::stdout(),
+            "{} keys with {}-byte values, read at random by one thread\n\n{table}",
+            keys.len(),
+            value.len()
+        )?)
+    }
+
+    /// The mean nanoseconds for a read. `read` tells whether it found all the keys of a round.
+    fn time_reads(
+        &self,
+        keys: &[String],
+        mut read: impl FnMut(&[&str]) -> Result<bool>,
+    ) -> Result<f64> {
+        let random = RandomState::new();
+        let draws = (keys.len() * 2).next_multiple_of(ROUND);
+        let order: Vec<&str> = (0..draws)
+            .map(|draw| keys[random.hash_one(draw) as usize % keys.len()].as_str())
+            .collect();
+        let (start, mut reads) = (Instant::now(), 0);
+        for round in order.chunks(ROUND).cycle() {
+            ensure!(read(round)?, "the cache evicted some of the entries; lower --keys");
+            reads += ROUND;
+            if start.elapsed() >= self.time {
+                break;
+            }
+        }
+        Ok(start.elapsed().as_nanos() as f64 / reads as f64)
+    }
+}

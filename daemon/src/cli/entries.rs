@@ -1,0 +1,153 @@
+//! `get`, `set`, `del` and `watch`.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use localcached_client::{Event, Format, SetOptions};
+use localcached_protocol::request::MAX_FRAME_BYTES;
+use serde::de::IgnoredAny;
+
+use super::{Found, Target, text};
+use crate::config::values;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Get {
+    key: OsString,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Get {
+    /// A pipe or a file gets the exact bytes. A terminal gets them escaped, and a line end.
+    pub(super) fn run(self) -> Result<Found> {
+        let Some(value) = self.target.reader()?.get(self.key.as_bytes())? else {
+            return Ok(not_found());
+        };
+        let mut out = io::stdout().lock();
+        if out.is_terminal() {
+            writeln!(out, "{}", text::lines(&value))
+        } else {
+            out.write_all(&value)
+        }?;
+        out.flush()?;
+        Ok(true)
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Set {
+    key: OsString,
+
+    /// The value, or - to read it from standard input
+    #[arg(allow_negative_numbers = true)]
+    value: OsString,
+
+    /// How long the entry lives, such as 30s or 5m [default: until it is evicted]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    ttl: Option<Duration>,
+
+    /// The value's label [default: json if it is valid JSON, else raw]
+    #[arg(long)]
+    format: Option<FormatName>,
+
+    /// Do not tell subscribers
+    #[arg(long)]
+    quiet: bool,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum FormatName {
+    Raw,
+    Json,
+    Msgpack,
+}
+
+impl Set {
+    pub(super) fn run(self) -> Result<()> {
+        let mut value = self.value.as_bytes().to_vec();
+        if value == b"-" {
+            value.clear();
+            io::stdin()
+                .take(MAX_FRAME_BYTES as u64 + 1)
+                .read_to_end(&mut value)
+                .context("cannot read standard input")?;
+        }
+        let is_json = || {
+            str::from_utf8(&value)
+                .is_ok_and(|text| serde_json::from_str::<IgnoredAny>(text).is_ok())
+        };
+        let format = match self.format {
+            Some(FormatName::Json) => {
+                ensure!(is_json(), "the value is not valid JSON; a string needs its quotes");
+                Format::Json
+            }
+            Some(FormatName::Msgpack) => Format::MessagePack,
+            None if is_json() => Format::Json,
+            Some(FormatName::Raw) | None => Format::Raw,
+        };
+        let options = self.ttl.into_iter().fold(SetOptions::new(), SetOptions::ttl);
+        let options = if self.quiet { options.quiet() } else { options };
+        self.target.connect()?.set_with(self.key.as_bytes(), &value, format, options)?;
+        Ok(())
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Del {
+    key: OsString,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Del {
+    pub(super) fn run(self) -> Result<Found> {
+        Ok(self.target.connect()?.del(self.key.as_bytes())? || not_found())
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Watch {
+    /// A topic such as t:billing:invoice, or a wildcard such as 't:billing:*'
+    topic: String,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Watch {
+    pub(super) fn run(self) -> Result<()> {
+        let mut events = self.target.connect()?.subscribe(&self.topic)?;
+        writeln!(io::stderr(), "watching {}", text::line(self.topic.as_bytes()))?;
+        loop {
+            let (name, change) = match events.recv()? {
+                Event::TableChanged(change) => ("table_changed", change),
+                Event::Invalidate(change) => ("invalidate", change),
+                Event::Lagged => {
+                    writeln!(
+                        io::stdout(),
+                        "{} lagged",
+                        humantime::format_rfc3339_millis(std::time::SystemTime::now())
+                    )?;
+                    continue;
+                }
+                _ => continue,
+            };
+            let (topic, key) = (text::line(change.topic.as_bytes()), text::line(&change.key));
+            writeln!(
+                io::stdout(),
+                "{} {name} {topic} {key}",
+                humantime::format_rfc3339_millis(change.time)
+            )?;
+        }
+    }
+}
+
+fn not_found() -> Found {
+    let _ = writeln!(io::stderr(), "localcached: not found");
+    false
+}

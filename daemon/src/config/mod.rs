@@ -1,0 +1,199 @@
+//! The daemon's settings. Each is a flag, a variable and a key in the TOML file, in that order of
+//! precedence, and is declared once, here.
+
+mod file;
+pub mod values;
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use clap::Command;
+use localcached_protocol::request::MAX_FRAME_BYTES;
+use localcached_store::{MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
+use tracing::level_filters::LevelFilter;
+use tracing::warn;
+
+pub use self::file::with_file_defaults;
+use self::values::{Keys, Size};
+use crate::host::memory::Marks;
+use crate::host::peers::{Principal, Roles, parse_group};
+
+/// Room for any request that has a short key and no value.
+const MIN_FRAME_BYTES: usize = 64;
+
+#[derive(Debug, clap::Args)]
+pub struct Config {
+    /// A TOML file with any of these settings
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// Where to listen [default: /run/localcached.sock for root, else under $XDG_RUNTIME_DIR, else in a private temporary folder]
+    #[arg(long, value_name = "PATH")]
+    pub socket: Option<PathBuf>,
+
+    /// The socket's permissions, in octal [default: 600, or 660 with --socket-group]
+    #[arg(long, value_name = "MODE", value_parser = values::mode)]
+    socket_mode: Option<u32>,
+
+    /// The socket's group
+    #[arg(long, value_name = "NAME", value_parser = parse_group)]
+    pub socket_group: Option<u32>,
+
+    /// The budget for index, slabs and bookkeeping; a percentage is of the host's memory or cgroup limit
+    #[arg(long, value_name = "SIZE", default_value = "25%", value_parser = Size::parse)]
+    max_memory: Size,
+
+    /// The most entries [default: no limit]
+    #[arg(long, value_name = "N")]
+    pub max_keys: Option<NonZeroUsize>,
+
+    /// The longest request, and so the longest value
+    #[arg(long, value_name = "SIZE", default_value = "8MiB", value_parser = Size::parse)]
+    max_frame: Size,
+
+    /// The form that keys must have
+    #[arg(long, value_name = "RULE", default_value = "strict", ignore_case = true)]
+    pub keys: Keys,
+
+    /// Events that may wait for a subscriber before it lags
+    #[arg(long, value_name = "N", default_value = "65536")]
+    pub pubsub_capacity: NonZeroUsize,
+
+    /// How much to log: off, error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub log_level: LevelFilter,
+
+    /// Above this memory pressure the cache shrinks
+    #[arg(long, value_name = "F", default_value = "0.85", value_parser = values::fraction, help_heading = "Memory pressure")]
+    pressure_hot: f64,
+
+    /// The pressure at which it stops shrinking
+    #[arg(long, value_name = "F", default_value = "0.80", value_parser = values::fraction, help_heading = "Memory pressure")]
+    pressure_cool: f64,
+
+    /// How often the pressure is read
+    #[arg(long, value_name = "TIME", default_value = "150ms", value_parser = values::duration, help_heading = "Memory pressure")]
+    pub pressure_poll: Duration,
+
+    /// The size below which pressure does not shrink the cache
+    #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = Size::parse, help_heading = "Memory pressure")]
+    pressure_floor: Size,
+
+    /// The host's meminfo file
+    #[arg(
+        long,
+        value_name = "FILE",
+        default_value = "/proc/meminfo",
+        help_heading = "Memory pressure"
+    )]
+    pub meminfo: PathBuf,
+
+    /// The cgroup to watch, with those above it [default: the daemon's own]
+    #[arg(long, value_name = "DIR", help_heading = "Memory pressure")]
+    pub cgroup: Option<PathBuf>,
+
+    /// Users and @groups that may only read. Once readers or writers are named, all others are refused
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Principal::parse, help_heading = "Access")]
+    readers: Vec<Principal>,
+
+    /// Users and @groups that may read and write [default: all who can open the socket]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Principal::parse, help_heading = "Access")]
+    writers: Vec<Principal>,
+
+    /// Users and @groups that may also flush, as root and the daemon's own user always may
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Principal::parse, help_heading = "Access")]
+    admins: Vec<Principal>,
+
+    /// Users and @groups that are never given the arena, and so read over the socket
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Principal::parse, help_heading = "Access")]
+    socket_only: Vec<Principal>,
+
+    /// The most connections; a client that reads and writes has two
+    #[arg(long, value_name = "N", default_value = "16384", help_heading = "Limits")]
+    pub max_connections: NonZeroUsize,
+
+    /// The most clients with the arena mapped; further ones read over the socket
+    #[arg(long, value_name = "N", default_value = "8192", help_heading = "Limits")]
+    pub max_readers: usize,
+
+    /// The most that connections may buffer together, beyond 128KiB each
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = Size::parse, help_heading = "Limits")]
+    max_buffered: Size,
+}
+
+/// The settings that depend on the host's memory or on each other, checked.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    pub max_memory: usize,
+    pub max_frame: usize,
+    pub max_buffered: usize,
+    pub marks: Marks,
+}
+
+impl Config {
+    pub fn budget(&self, host_bytes: u64) -> Result<Budget> {
+        let within = |flag: &str, bytes: usize, least: usize, most: usize| {
+            let [bytes_text, least_text, most_text] =
+                [bytes, least, most].map(|bytes| ByteSize(bytes as u64));
+            ensure!(
+                (least..=most).contains(&bytes),
+                "--{flag} is {bytes_text}, but must be from {least_text} to {most_text}"
+            );
+            Ok(bytes)
+        };
+        let max_memory = match self.max_memory {
+            // A share of a very large host is more than an arena can address.
+            Size::Share(_) => self.max_memory.bytes(host_bytes).min(MAX_MEMORY_BYTES),
+            Size::Bytes(_) => self.max_memory.bytes(host_bytes),
+        };
+        let (hot, cool) = (self.pressure_hot, self.pressure_cool);
+        ensure!(cool < hot, "--pressure-cool ({cool}) must be below --pressure-hot ({hot})");
+        let budget = Budget {
+            max_memory: within("max-memory", max_memory, MIN_MEMORY_BYTES, MAX_MEMORY_BYTES)?,
+            max_frame: within(
+                "max-frame",
+                self.max_frame.bytes(host_bytes),
+                MIN_FRAME_BYTES,
+                MAX_FRAME_BYTES,
+            )?,
+            max_buffered: within(
+                "max-buffered",
+                self.max_buffered.bytes(host_bytes),
+                1,
+                MAX_MEMORY_BYTES,
+            )?,
+            marks: Marks { hot, cool, floor: self.pressure_floor.bytes(host_bytes) },
+        };
+        if max_memory as u64 > host_bytes {
+            warn!(
+                "--max-memory is more than the {} that the host or cgroup has; pressure will limit the cache",
+                ByteSize(host_bytes)
+            );
+        }
+        Ok(budget)
+    }
+
+    pub fn socket_mode(&self) -> u32 {
+        self.socket_mode.unwrap_or(if self.socket_group.is_some() { 0o660 } else { 0o600 })
+    }
+
+    pub fn roles(&self) -> Roles {
+        Roles {
+            readers: self.readers.clone(),
+            writers: self.writers.clone(),
+            admins: self.admins.clone(),
+            socket_only: self.socket_only.clone(),
+        }
+    }
+}
+
+/// Gives each flag its `LOCALCACHED_<FLAG>` variable.
+pub fn with_variables(serve: Command) -> Command {
+    serve.mut_args(|flag| {
+        let name = format!("LOCALCACHED_{}", flag.get_id().as_str().to_uppercase());
+        flag.env(name).hide_env_values(true)
+    })
+}

@@ -1,0 +1,209 @@
+//! Decides from readings of the host's memory how large the cache may be. Time is passed in.
+
+use std::time::{Duration, Instant};
+
+use super::Pool;
+
+/// How long freed pages may take to show in a reading. The kernel parks them on per-CPU lists.
+const SETTLE_TIME: Duration = Duration::from_secs(2);
+/// A reading that has not changed at all is a cached one, and is not acted on again for this long.
+const FROZEN_TIME: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Marks {
+    /// Above this pressure the cache shrinks,
+    pub hot: f64,
+    /// until the pressure is back at this one,
+    pub cool: f64,
+    /// or the cache is down to this many bytes.
+    pub floor: usize,
+}
+
+impl Marks {
+    /// A pressure that the cache's own growth must not reach between two readings.
+    fn critical(&self) -> f64 {
+        self.hot.midpoint(1.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// The cache may grow to its budget.
+    Calm,
+    /// The cache shrinks, and does not grow.
+    Hot,
+    /// The cache grows only into the room below the cool mark, so it cannot make the host hot again.
+    Regrowing,
+}
+
+impl Phase {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Calm => "calm",
+            Self::Hot => "hot",
+            Self::Regrowing => "regrowing",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Governor {
+    marks: Marks,
+    max_memory: usize,
+    phase: Phase,
+    limit: usize,
+    /// When the cache was last told to shrink from a settled reading, and its size then.
+    last_cut: Option<(Instant, usize)>,
+    last_reading: Option<(Instant, Pool)>,
+}
+
+impl Governor {
+    pub(super) fn new(marks: Marks, max_memory: usize) -> Self {
+        Self {
+            marks,
+            max_memory,
+            phase: Phase::Calm,
+            limit: max_memory,
+            last_cut: None,
+            last_reading: None,
+        }
+    }
+
+    pub(super) fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    /// The limit for a cache that now uses `used` bytes.
+    pub(super) fn observe(&mut self, pools: &[Pool], used: usize, now: Instant) -> usize {
+        let tightest = |level| pools.iter().max_by_key(|pool| pool.bytes_over(level));
+        let over = |level| tightest(level).map_or(i64::MIN / 2, |pool| pool.bytes_over(level));
+        let size_at =
+            |level, from: usize| (from as i64).saturating_sub(over(level)).max(0) as usize;
+        let Marks { hot, cool, floor } = self.marks;
+
+        self.phase = match self.phase {
+            _ if over(hot) > 0 => Phase::Hot,
+            Phase::Hot if over(cool) > 0 => Phase::Hot,
+            Phase::Hot | Phase::Regrowing if size_at(cool, used) < self.max_memory => {
+                Phase::Regrowing
+            }
+            _ => Phase::Calm,
+        };
+        let limit = match (self.phase, tightest(cool)) {
+            (Phase::Hot, Some(pool)) if self.is_news(pool, now) => {
+                // Until the last cut has had time to show, it is taken not to have shown at all.
+                let in_danger = over(self.marks.critical()) > 0;
+                self.last_cut.take_if(|(at, _)| in_danger || now - *at >= SETTLE_TIME);
+                let (_, size_then) = *self.last_cut.get_or_insert((now, used));
+                self.limit.min(size_at(cool, size_then))
+            }
+            (Phase::Hot, _) => self.limit,
+            (Phase::Regrowing, _) => self.limit.max(size_at(cool, used)),
+            (Phase::Calm, _) => size_at(self.marks.critical(), used),
+        };
+        if self.phase != Phase::Hot {
+            (self.last_cut, self.last_reading) = (None, None);
+        }
+        self.limit = limit.max(floor).min(self.max_memory);
+        self.limit
+    }
+
+    fn is_news(&mut self, pool: &Pool, now: Instant) -> bool {
+        let is_news = self
+            .last_reading
+            .as_ref()
+            .is_none_or(|(at, last)| last != pool || now - *at >= FROZEN_TIME);
+        if is_news {
+            self.last_reading = Some((now, pool.clone()));
+        }
+        is_news
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MAX: usize = 4000;
+    const POLL: Duration = Duration::from_millis(150);
+
+    /// A host of 10,000 bytes, whose cache always fills its limit.
+    struct Host {
+        governor: Governor,
+        others: u64,
+        cache: usize,
+        now: Instant,
+    }
+
+    impl Host {
+        fn new(others: u64) -> Self {
+            let governor = Governor::new(Marks { hot: 0.85, cool: 0.80, floor: 100 }, MAX);
+            Self { governor, others, cache: MAX, now: Instant::now() }
+        }
+
+        fn poll_reading(&mut self, used: u64) -> usize {
+            self.now += POLL;
+            let pool = Pool { name: "host".into(), total: 10_000, used };
+            self.cache = self.governor.observe(&[pool], self.cache, self.now);
+            self.cache
+        }
+
+        fn poll(&mut self, times: usize) -> Vec<usize> {
+            (0..times).map(|_| self.poll_reading(self.others + self.cache as u64)).collect()
+        }
+    }
+
+    #[test]
+    fn nothing_is_freed_below_the_hot_mark() {
+        assert_eq!(Host::new(4400).poll(50), [MAX; 50]);
+    }
+
+    #[test]
+    fn the_cache_shrinks_to_the_cool_mark_and_stays_there() {
+        let mut host = Host::new(4600);
+        assert_eq!(host.poll(500), [3400; 500]);
+        host.others = 4300;
+        assert_eq!(host.poll(500), [3700; 500]);
+        host.others = 1000;
+        assert_eq!(host.poll(5), [MAX; 5]);
+        assert_eq!(host.governor.phase(), Phase::Calm);
+    }
+
+    #[test]
+    fn a_reading_that_lags_or_is_frozen_does_not_cut_twice() {
+        let mut lagging = Host::new(0);
+        assert!((0..10).all(|poll| lagging.poll_reading(8600 - poll) == 3400));
+        let mut frozen = Host::new(0);
+        assert!((0..100).all(|_| frozen.poll_reading(9500) == 2500));
+    }
+
+    #[test]
+    fn a_growing_neighbour_is_followed_down_to_the_floor() {
+        let mut host = Host::new(4600);
+        while host.others < 9500 {
+            host.others += 100;
+            host.poll(1);
+            assert!(
+                host.cache == 100 || host.others + (host.cache as u64) < 9400,
+                "{} {}",
+                host.others,
+                host.cache
+            );
+        }
+        assert_eq!(host.poll(20), [100; 20]);
+    }
+
+    #[test]
+    fn growth_alone_cannot_exhaust_the_host_between_two_readings() {
+        let mut host = Host::new(8000);
+        host.cache = 0;
+        assert_eq!(host.poll(2), [1250, 100]);
+    }
+
+    #[test]
+    fn with_no_readings_the_whole_budget_is_allowed() {
+        let mut host = Host::new(9000);
+        host.poll(1);
+        assert_eq!(host.governor.observe(&[], host.cache, host.now), MAX);
+    }
+}

@@ -1,0 +1,107 @@
+//! Watches the host's memory, and sets the cache's limit to suit.
+
+mod cgroup;
+mod files;
+mod governor;
+mod sensor;
+
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use bytesize::ByteSize;
+use tracing::{debug, info, warn};
+
+pub use self::governor::Marks;
+use self::governor::{Governor, Phase};
+pub use self::sensor::Sensor;
+use crate::cache::Cache;
+use crate::report::PressureReport;
+
+/// Changes of phase are logged in full at most this often, however the host's memory swings.
+const LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Memory that can run out: the host's, or a cgroup's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Pool {
+    name: String,
+    total: u64,
+    /// What cannot be reclaimed.
+    used: u64,
+}
+
+impl Pool {
+    fn pressure(&self) -> f64 {
+        (self.used as f64 / self.total as f64).min(1.0)
+    }
+
+    /// The bytes in use above a level of pressure. Negative below it.
+    fn bytes_over(&self, level: f64) -> i64 {
+        (self.used as f64 - level * self.total as f64) as i64
+    }
+}
+
+/// Takes a first reading now, and the rest on a thread of its own, since the files can be slow.
+pub fn watch(
+    cache: Cache,
+    sensor: Sensor,
+    marks: Marks,
+    max_memory: usize,
+    poll: Duration,
+) -> io::Result<()> {
+    let governor = Governor::new(marks, max_memory);
+    let mut watcher =
+        Watcher { cache, sensor, governor, marks, last_warning: None, warned_of_this_spell: false };
+    watcher.poll();
+    let keep_watching = move || {
+        loop {
+            thread::sleep(poll);
+            watcher.poll();
+        }
+    };
+    thread::Builder::new().name("pressure".into()).spawn(keep_watching).map(drop)
+}
+
+struct Watcher {
+    cache: Cache,
+    sensor: Sensor,
+    governor: Governor,
+    marks: Marks,
+    last_warning: Option<Instant>,
+    warned_of_this_spell: bool,
+}
+
+impl Watcher {
+    fn poll(&mut self) {
+        let pools = self.sensor.read();
+        let was_hot = self.governor.phase() == Phase::Hot;
+        let limit = self.governor.observe(&pools, self.cache.used_bytes(), Instant::now());
+        let tightest = pools.iter().max_by(|a, b| a.pressure().total_cmp(&b.pressure()));
+        let report = PressureReport {
+            level: tightest.map_or(0.0, Pool::pressure),
+            source: tightest.map_or("none", |pool| &pool.name).into(),
+            state: self.governor.phase().name().into(),
+            hot: self.marks.hot,
+            cool: self.marks.cool,
+        };
+        match (was_hot, self.governor.phase() == Phase::Hot) {
+            (false, true) => self.log_hot(&report, limit),
+            (true, false) if std::mem::take(&mut self.warned_of_this_spell) => {
+                info!("memory pressure has eased")
+            }
+            _ => {}
+        }
+        self.cache.set_limit(limit, report);
+    }
+
+    fn log_hot(&mut self, report: &PressureReport, limit: usize) {
+        let (percent, source, limit) =
+            (report.level * 100.0, &report.source, ByteSize(limit as u64));
+        let message =
+            format!("memory pressure is {percent:.1}% ({source:?}); holding the cache to {limit}");
+        if self.last_warning.is_some_and(|last| last.elapsed() < LOG_INTERVAL) {
+            return debug!("{message}");
+        }
+        (self.last_warning, self.warned_of_this_spell) = (Some(Instant::now()), true);
+        warn!("{message}");
+    }
+}

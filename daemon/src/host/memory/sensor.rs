@@ -1,0 +1,98 @@
+//! Takes readings from the pressure files, whatever state they are in.
+
+use std::collections::HashMap;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use nix::unistd::{SysconfVar, sysconf};
+use tracing::warn;
+
+use super::files::{self, field, odd};
+use super::{Pool, cgroup};
+
+/// A source that fails is taken as unchanged for this many polls, and left out after that.
+const FAILURES_BRIDGED: u32 = 10;
+
+#[derive(Debug)]
+pub struct Sensor {
+    meminfo: PathBuf,
+    cgroup: Option<PathBuf>,
+    sources: HashMap<PathBuf, Source>,
+}
+
+#[derive(Debug, Default)]
+struct Source {
+    last_good: Option<Pool>,
+    failures: u32,
+    warned: bool,
+}
+
+impl Sensor {
+    /// Without a `cgroup`, it watches the daemon's own.
+    pub fn new(meminfo: &Path, cgroup: Option<&Path>) -> Self {
+        let resolve = |folder: &Path| {
+            let resolved = folder.canonicalize().ok().filter(|folder| folder.is_dir());
+            if resolved.is_none() {
+                warn!(
+                    "cannot read memory pressure, and going on without this source: --cgroup {folder:?} is not a folder"
+                );
+            }
+            resolved
+        };
+        Self {
+            meminfo: meminfo.to_owned(),
+            cgroup: cgroup.map_or_else(cgroup::own, resolve),
+            sources: HashMap::new(),
+        }
+    }
+
+    /// The host's memory, or the tightest cgroup limit if that is less.
+    pub fn total_bytes(&mut self) -> u64 {
+        let pools = self.read();
+        let setting = |name| sysconf(name).ok().flatten().map(|value| value as u64);
+        let installed =
+            || Some(setting(SysconfVar::_PHYS_PAGES)? * setting(SysconfVar::PAGE_SIZE)?);
+        let has_meminfo =
+            self.sources.get(&self.meminfo).is_some_and(|source| source.last_good.is_some());
+        let fallback = if has_meminfo { None } else { installed() };
+        pools.iter().map(|pool| pool.total).chain(fallback).min().unwrap_or(u64::MAX)
+    }
+
+    pub(super) fn read(&mut self) -> Vec<Pool> {
+        let host = (self.meminfo.as_path(), read_meminfo(&self.meminfo).map(Some));
+        let readings = std::iter::once(host)
+            .chain(self.cgroup.iter().flat_map(|folder| cgroup::pools(folder)));
+        readings
+            .filter_map(|(path, reading)| {
+                self.sources.entry(path.to_owned()).or_default().accept(reading)
+            })
+            .collect()
+    }
+}
+
+impl Source {
+    fn accept(&mut self, reading: io::Result<Option<Pool>>) -> Option<Pool> {
+        match reading {
+            Ok(pool) => (self.last_good, self.failures) = (pool, 0),
+            Err(error) => {
+                if !std::mem::replace(&mut self.warned, true) {
+                    warn!("cannot read memory pressure, and going on without this source: {error}");
+                }
+                self.failures = self.failures.saturating_add(1);
+                self.last_good.take_if(|_| self.failures > FAILURES_BRIDGED);
+            }
+        }
+        self.last_good.clone()
+    }
+}
+
+fn read_meminfo(path: &Path) -> io::Result<Pool> {
+    let text = files::read(path)?;
+    let bytes = |name| field(&text, name).and_then(|kibibytes| kibibytes.checked_mul(1024));
+    match (bytes("MemTotal:"), bytes("MemAvailable:")) {
+        (Some(total @ 1..), Some(available)) if available <= total => {
+            Ok(Pool { name: "meminfo".into(), total, used: total - available })
+        }
+        _ => Err(odd(path, "MemTotal and MemAvailable are missing or make no sense")),
+    }
+}

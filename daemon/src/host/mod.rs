@@ -1,0 +1,11 @@
+//! The daemon's dealings with the machine that it runs on.
+
+pub mod liveness;
+pub mod memory;
+pub mod peers;
+pub mod process;
+pub mod socket;
+#[allow(unsafe_code)]
+mod system;
+pub mod systemd;
+pub mod versions;

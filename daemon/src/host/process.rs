@@ -1,0 +1,29 @@
+//! Settings of the daemon's own process.
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tracing::{debug, error};
+
+/// Makes a panic on any thread end the process. Readers then see the arena closed, instead of being
+/// served from one that was left half changed.
+pub fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        error!("stopping after an internal error; please report the message above");
+        std::process::abort();
+    }));
+}
+
+/// Takes all the descriptors that the process is allowed, since each client needs three.
+pub fn raise_descriptor_limit() {
+    let raised = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    if let Err(error) = raised {
+        debug!("cannot raise the descriptor limit: {error}");
+    }
+}
+
+/// Gives the heap's free pages back to the kernel.
+pub fn trim_heap() {
+    super::system::trim_heap();
+}

@@ -1,0 +1,155 @@
+//! The daemon's socket, and the lock that keeps a second daemon off it.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::{SocketAddr, UnixListener};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::errno::Errno;
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+use nix::sys::stat::{Mode, umask};
+use nix::unistd::geteuid;
+
+/// A daemon that was just killed holds its lock until the kernel has torn it down.
+const LOCK_WAIT: Duration = Duration::from_millis(500);
+
+/// The right to be the one daemon at a path. Dropping it removes the socket, then frees the lock.
+#[derive(Debug)]
+pub struct Claim {
+    pub path: PathBuf,
+    /// The socket's device and inode, if we made it.
+    made: Option<(u64, u64)>,
+    pub lock_file: Option<File>,
+}
+
+impl Claim {
+    /// Listens at `chosen`, or at the default path. Call it before starting any thread.
+    pub fn listen(
+        chosen: Option<&Path>,
+        mode: u32,
+        group: Option<u32>,
+    ) -> Result<(Self, UnixListener)> {
+        let path = chosen.map_or_else(private_default_path, |path| Ok(path.to_owned()))?;
+        Self::listen_at(&path, mode, group)
+            .with_context(|| format!("cannot listen on --socket {}", path.display()))
+    }
+
+    fn listen_at(path: &Path, mode: u32, group: Option<u32>) -> Result<(Self, UnixListener)> {
+        ensure!(
+            SocketAddr::from_pathname(path).is_ok(),
+            "the path is too long for a socket; 107 bytes is the most"
+        );
+        ensure!(
+            !path.symlink_metadata().is_ok_and(|status| !status.file_type().is_socket()),
+            "something that is not a socket is there; move it or choose another path"
+        );
+        let lock_file = open_lock_file(path).context("cannot open the lock file beside it")?;
+        lock(&lock_file)?;
+        remove_if_dead(path)?;
+
+        // The socket is private from its first instant, and only then opened up.
+        let usual = umask(Mode::from_bits_truncate(0o177));
+        let bound = UnixListener::bind(path);
+        umask(usual);
+        let listener = bound?;
+        let claim =
+            Self { path: path.to_owned(), made: Some(identity(path)?), lock_file: Some(lock_file) };
+        if group.is_some() {
+            std::os::unix::fs::lchown(path, None, group)
+                .context("cannot give it to --socket-group")?;
+        }
+        fs::set_permissions(path, Permissions::from_mode(mode))
+            .context("cannot apply --socket-mode")?;
+        Ok((claim, listener))
+    }
+
+    /// Claims a socket that systemd made, and which stays systemd's.
+    pub fn adopt(listener: &UnixListener) -> Result<Self> {
+        let path = listener.local_addr()?.as_pathname().map(Path::to_owned);
+        // The folder may not be ours to write in, and systemd runs one daemon at a time anyway.
+        let lock_file = path.as_deref().and_then(|path| open_lock_file(path).ok());
+        lock_file.as_ref().map(lock).transpose()?;
+        Ok(Self { path: path.unwrap_or_default(), made: None, lock_file })
+    }
+
+    /// Whether the socket was removed or replaced, so that another daemon could be taking writes.
+    pub fn is_lost(&self) -> bool {
+        self.made.is_some_and(|made| match identity(&self.path) {
+            Ok(found) => found != made,
+            Err(error) => error.kind() == ErrorKind::NotFound,
+        })
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        // The lock file stays: removing it would let two daemons each lock a file of that name.
+        if self.made.is_some() && identity(&self.path).ok() == self.made {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+/// The default path, in a folder that no other user can write to.
+fn private_default_path() -> Result<PathBuf> {
+    let path = localcached_client::default_socket_path();
+    let folder = path.parent().context("the default socket has no folder")?;
+    let made = DirBuilder::new().mode(0o700).create(folder);
+    let status = folder.symlink_metadata().map_err(|error| made.err().unwrap_or(error));
+    let status =
+        status.with_context(|| format!("cannot make {}; choose a --socket", folder.display()))?;
+    ensure!(
+        status.is_dir() && status.uid() == geteuid().as_raw() && status.mode() & 0o022 == 0,
+        "{} is not a folder that only this user controls; choose a --socket",
+        folder.display()
+    );
+    Ok(path)
+}
+
+fn open_lock_file(socket: &Path) -> io::Result<File> {
+    let mut path = socket.as_os_str().to_owned();
+    path.push(".lock");
+    OpenOptions::new()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .custom_flags(libc::O_NOFOLLOW)
+        .open(path)
+}
+
+fn lock(file: &File) -> Result<()> {
+    let start = Instant::now();
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(()),
+            Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_WAIT => {
+                std::thread::sleep(Duration::from_millis(5))
+            }
+            Err(TryLockError::WouldBlock) => bail!("another localcached is already running there"),
+            Err(TryLockError::Error(error)) => {
+                return Err(error).context("cannot lock the file beside it");
+            }
+        }
+    }
+}
+
+fn remove_if_dead(path: &Path) -> Result<()> {
+    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+    let probe = socket(AddressFamily::Unix, SockType::Stream, flags, None)?;
+    match connect(probe.as_raw_fd(), &UnixAddr::new(path)?) {
+        Err(Errno::ENOENT) => Ok(()),
+        Err(Errno::ECONNREFUSED) => fs::remove_file(path).context("cannot remove the dead socket"),
+        Ok(()) | Err(Errno::EAGAIN) => bail!("another program is already listening there"),
+        Err(errno) => Err(errno).context("cannot tell whether the socket there is in use"),
+    }
+}
+
+fn identity(path: &Path) -> io::Result<(u64, u64)> {
+    path.symlink_metadata().map(|status| (status.dev(), status.ino()))
+}

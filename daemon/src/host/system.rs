@@ -1,0 +1,77 @@
+//! The system calls that have no safe wrapper.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+/// The most groups that a user can be in (`NGROUPS_MAX`).
+const MAX_GROUPS: usize = 65_536;
+
+/// The kernel's `robust_list_head`, followed by the list's only entry.
+#[repr(C)]
+struct RobustList {
+    first: *const *const RobustList,
+    futex_offset: isize,
+    pending: usize,
+    entry: *const RobustList,
+}
+
+/// Has the kernel clear the thread id in the low half of `word` when this thread ends, however it
+/// ends. The thread must never lock a robust pthread mutex, since this replaces libc's list.
+pub(super) fn register_robust_futex(word: &'static AtomicU64) -> io::Result<()> {
+    let empty = RobustList {
+        first: std::ptr::null(),
+        futex_offset: 0,
+        pending: 0,
+        entry: std::ptr::null(),
+    };
+    let list = Box::into_raw(Box::new(empty));
+    // SAFETY: `list` is valid and is never freed, and `word` lasts as long. The list is circular,
+    // and its entry plus the offset is the word, as the kernel expects.
+    let result = unsafe {
+        (*list).first = &raw const (*list).entry;
+        (*list).entry = list;
+        (*list).futex_offset = (word.as_ptr() as isize).wrapping_sub((*list).first as isize);
+        libc::syscall(libc::SYS_set_robust_list, list, std::mem::offset_of!(RobustList, entry))
+    };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// The supplementary groups that the peer had when it connected.
+pub(super) fn peer_groups(socket: BorrowedFd<'_>) -> io::Result<Vec<libc::gid_t>> {
+    let mut error = io::ErrorKind::InvalidData.into();
+    for room in [64, MAX_GROUPS] {
+        let mut groups: Vec<libc::gid_t> = vec![0; room];
+        let mut bytes = size_of_val(groups.as_slice()) as libc::socklen_t;
+        let (fd, target) = (socket.as_raw_fd(), groups.as_mut_ptr().cast());
+        // SAFETY: `target` is valid to write for `bytes` bytes.
+        if unsafe {
+            libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERGROUPS, target, &mut bytes)
+        } == 0
+        {
+            groups.truncate(bytes as usize / size_of::<libc::gid_t>());
+            return Ok(groups);
+        }
+        error = io::Error::last_os_error();
+    }
+    Err(error)
+}
+
+/// The sockets that systemd passed to this process. Only the first call gets them.
+pub(super) fn take_activated_sockets() -> io::Result<Vec<OwnedFd>> {
+    static TAKEN: AtomicBool = AtomicBool::new(false);
+    if TAKEN.swap(true, Ordering::Relaxed) {
+        return Ok(Vec::new());
+    }
+    // SAFETY: these descriptors were inherited for us, are open, and are taken only this once.
+    Ok(sd_notify::listen_fds()?.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }).collect())
+}
+
+/// Gives the kernel the free pages inside the heap, which the allocator otherwise keeps.
+pub(super) fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no preconditions.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,130 @@
+//! The extended STATS report. Its JSON is an interface: fields may be added, but none may be renamed,
+//! removed or given another meaning. `docs/statistics.md` describes each.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// Missing fields read as zero, so that this build can show an older daemon's report.
+macro_rules! sections {
+    ($(struct $name:ident { $($field:ident: $type:ty,)* })*) => {$(
+        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+        #[serde(default)]
+        pub struct $name { $(pub $field: $type,)* }
+    )*};
+}
+
+sections! {
+    struct Report {
+        version: String,
+        uptime_ms: u64,
+        keys: usize,
+        memory: MemoryReport,
+        pressure: PressureReport,
+        index: IndexReport,
+        size_classes: Vec<ClassReport>,
+        reads: ReadsReport,
+        removals: RemovalsReport,
+        readers: ReadersReport,
+        events: EventsReport,
+        connections: ConnectionsReport,
+        invalid_keys: u64,
+        latency_ns: BTreeMap<String, Distribution>,
+        pipeline_batch: Distribution,
+    }
+
+    struct MemoryReport {
+        max_bytes: usize,
+        limit_bytes: usize,
+        used_bytes: usize,
+        reserved_bytes: usize,
+        resident_bytes: usize,
+        index_bytes: usize,
+        slab_bytes: usize,
+        spare_bytes: usize,
+        bookkeeping_bytes: usize,
+        pinned_dead_bytes: usize,
+        returned_bytes: u64,
+        compacted_items: u64,
+    }
+
+    struct PressureReport {
+        level: f64,
+        source: String,
+        state: String,
+        hot: f64,
+        cool: f64,
+    }
+
+    struct IndexReport {
+        slots: usize,
+        entries: usize,
+        load: f64,
+        probe_lengths: Vec<u64>,
+        resizes: u64,
+        resizing: bool,
+    }
+
+    struct ClassReport {
+        chunk_bytes: Option<usize>,
+        slabs: usize,
+        slab_bytes: usize,
+        items: usize,
+        waste_bytes: usize,
+        evictions: u64,
+    }
+
+    struct ReadsReport {
+        hits: u64,
+        misses: u64,
+        arena_hits: u64,
+        arena_misses: u64,
+        socket_hits: u64,
+        socket_misses: u64,
+    }
+
+    struct RemovalsReport {
+        expired: u64,
+        evicted_for_memory: u64,
+        evicted_for_keys: u64,
+        evicted_for_pressure: u64,
+    }
+
+    struct ReadersReport {
+        attached: usize,
+        pins: usize,
+        list: Vec<ReaderReport>,
+    }
+
+    struct ReaderReport {
+        pid: Option<u32>,
+        uid: Option<u32>,
+        threads: usize,
+        pins: usize,
+        hits: u64,
+        misses: u64,
+    }
+
+    struct EventsReport {
+        subscribers: usize,
+        topics: usize,
+        published: u64,
+        lagged: u64,
+    }
+
+    struct ConnectionsReport {
+        open: usize,
+        refused: u64,
+        buffered_bytes: usize,
+    }
+
+    struct Distribution {
+        count: u64,
+        mean: f64,
+        p50: u64,
+        p95: u64,
+        p99: u64,
+        p999: u64,
+        max: u64,
+    }
+}

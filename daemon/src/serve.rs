@@ -1,0 +1,120 @@
+//! Puts the daemon together, runs it, and stops it.
+
+use std::hash::{BuildHasher, RandomState};
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow};
+use bytesize::ByteSize;
+use localcached_store::Store;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::info;
+
+use crate::cache::{Cache, Settings};
+use crate::config::{Budget, Config};
+use crate::front::{Limits, native};
+use crate::host::liveness::Liveness;
+use crate::host::memory::{self, Sensor};
+use crate::host::socket::Claim;
+use crate::host::{process, systemd, versions};
+use crate::upkeep;
+
+/// How long a stop waits for clients to take the replies that they are owed.
+const DRAIN_TIME: Duration = Duration::from_secs(1);
+/// How often the daemon checks that the socket at its path is still its own.
+const CLAIM_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+pub fn run(config: &Config) -> Result<()> {
+    tracing_subscriber::fmt()
+        .with_max_level(config.log_level)
+        .with_target(false)
+        .with_writer(std::io::stderr)
+        // Otherwise a log that cannot be written would be a panic.
+        .log_internal_errors(false)
+        .init();
+    process::abort_on_panic();
+    process::raise_descriptor_limit();
+    let mut sensor = Sensor::new(&config.meminfo, config.cgroup.as_deref());
+    let budget = config.budget(sensor.total_bytes())?;
+
+    // One thread serves every connection and is the arena's only writer.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(async {
+        // Before the socket appears, so that whoever has seen it can stop us cleanly.
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let (claim, listener) = match systemd::activated_listener()? {
+            Some(listener) => (Claim::adopt(&listener)?, listener),
+            None => Claim::listen(config.socket.as_deref(), config.socket_mode(), config.socket_group)?,
+        };
+        // Dropped before the claim: the arena closes before a successor can take the socket.
+        let (cache, _liveness) = open_cache(config, &budget, &claim)?;
+        memory::watch(cache.clone(), sensor, budget.marks, budget.max_memory, config.pressure_poll)?;
+        tokio::spawn(upkeep::run(cache.clone()));
+        tokio::spawn(systemd::feed_watchdog());
+
+        let limits = Arc::new(Limits::new(budget.max_frame, config.max_connections.get(), budget.max_buffered));
+        let accepting = accept(listener, cache, &limits, config)?;
+        info!(socket = ?claim.path, max_memory = %ByteSize(budget.max_memory as u64), "listening");
+        systemd::notify_ready();
+        let outcome = tokio::select! {
+            () = accepting => Ok(()),
+            _ = terminate.recv() => Ok(()),
+            _ = interrupt.recv() => Ok(()),
+            () = until_lost(&claim) => Err(anyhow!("stopping, since the socket {:?} was removed or replaced", claim.path)),
+        };
+        outcome?;
+        info!("stopping");
+        systemd::notify_stopping();
+        drain(&limits).await;
+        Ok(())
+    })
+}
+
+fn open_cache(config: &Config, budget: &Budget, claim: &Claim) -> Result<(Cache, Liveness)> {
+    let store = Store::new(localcached_store::Config {
+        max_memory: budget.max_memory,
+        max_keys: config.max_keys.map(usize::from),
+        seed: RandomState::new().hash_one(()),
+        tiered: false,
+    });
+    let store = store
+        .context("cannot make the arena, which takes three times --max-memory of address space")?;
+    let liveness =
+        Liveness::open(store.mapping()).context("cannot register the arena's liveness word")?;
+    let settings = Settings {
+        key_rule: config.keys.into(),
+        pubsub_capacity: config.pubsub_capacity.get(),
+        max_readers: config.max_readers,
+        first_version: versions::first_version(claim.lock_file.as_ref()),
+    };
+    Ok((Cache::new(store, settings, None), liveness))
+}
+
+fn accept(
+    listener: UnixListener,
+    cache: Cache,
+    limits: &Arc<Limits>,
+    config: &Config,
+) -> Result<impl Future<Output = ()>> {
+    listener.set_nonblocking(true)?;
+    let (listener, roles) = (tokio::net::UnixListener::from_std(listener)?, config.roles());
+    Ok(native::serve(listener, cache, Arc::clone(limits), move |stream| roles.identify(stream)))
+}
+
+/// With our socket gone, another daemon could start and take writes that our readers never see.
+async fn until_lost(claim: &Claim) {
+    while !claim.is_lost() {
+        tokio::time::sleep(CLAIM_CHECK_INTERVAL).await;
+    }
+}
+
+async fn drain(limits: &Limits) {
+    let start = Instant::now();
+    loop {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        if limits.all_answered() || start.elapsed() >= DRAIN_TIME {
+            return;
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! Runs the cache's own work between requests.
+
+use std::time::{Duration, Instant};
+
+use localcached_store::Urgency;
+
+use crate::cache::Cache;
+use crate::host::process;
+
+/// The pause between steps while readers are recording. It doubles up to [`TICK`] once they stop.
+const BRISK_PAUSE: Duration = Duration::from_millis(1);
+/// How often expiry runs and departed readers are looked for, when nothing is more urgent.
+const TICK: Duration = Duration::from_millis(50);
+/// The heap is trimmed once the cache has shrunk by this much and an eighth.
+const TRIM_AFTER_BYTES: usize = 4 << 20;
+
+pub async fn run(cache: Cache) {
+    let (mut pause, mut last_tick, mut peak_bytes) = (TICK, Instant::now(), 0);
+    loop {
+        let urgency = cache.maintain();
+        if last_tick.elapsed() >= TICK {
+            last_tick = Instant::now();
+            cache.drop_departed_readers();
+        }
+        let used_bytes = cache.used_bytes();
+        peak_bytes = used_bytes.max(peak_bytes);
+        if urgency == Urgency::Now {
+            tokio::task::yield_now().await;
+            continue;
+        }
+        if peak_bytes - used_bytes > TRIM_AFTER_BYTES.max(peak_bytes / 8) {
+            peak_bytes = used_bytes;
+            process::trim_heap();
+        }
+        pause = if urgency == Urgency::Soon { BRISK_PAUSE } else { TICK.min(2 * pause) };
+        let _ = tokio::time::timeout(pause, cache.upkeep_wanted()).await;
+    }
+}

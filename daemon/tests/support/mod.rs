@@ -1,0 +1,26 @@
+//! What the tests of the real binary share.
+
+#![allow(dead_code, unused_imports, reason = "each test binary uses a different part")]
+
+mod actor;
+mod daemon;
+mod raw;
+
+use std::time::{Duration, Instant};
+
+pub use actor::{Actor, act};
+pub use daemon::{BINARY, Daemon, binary, write_meminfo};
+pub use raw::{Raw, frame, set_frame, str_frame};
+
+/// How long any wait may take before the test fails. It is a bound, not a target.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Polls until the condition holds.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
