@@ -7,7 +7,8 @@ use std::sync::atomic;
 
 pub use atomic::{AtomicU64, Ordering};
 
-/// A step that keeps reads right. The loom model removes each in turn and must then fail.
+/// A step that keeps reads right. The loom model removes each in turn and must then fail; `SeeTable`
+/// and `SeeSlots` go together, since neighbouring fences cover for either alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Safeguard {
     /// Reader, after loading the table word. Partner: the release store of that word. Rules out
@@ -58,14 +59,14 @@ impl Safeguard {
 
     #[cfg(loom)]
     pub(crate) fn is_removed(self) -> bool {
-        REMOVED.get() == Some(self)
+        REMOVED.get().contains(&self)
     }
 }
 
 #[cfg(loom)]
 std::thread_local! {
-    /// The step that the running model leaves out. All of a model's threads share one real thread.
-    pub static REMOVED: std::cell::Cell<Option<Safeguard>> = const { std::cell::Cell::new(None) };
+    /// The steps that the running model leaves out. All of a model's threads share one real thread.
+    pub static REMOVED: std::cell::Cell<&'static [Safeguard]> = const { std::cell::Cell::new(&[]) };
 }
 
 /// Loads a word. `Relaxed` is the only ordering that Rust guarantees on read-only pages.
