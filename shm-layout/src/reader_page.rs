@@ -9,11 +9,11 @@ use crate::sync::{AtomicU64, Ordering, Safeguard, load};
 use crate::{Offset, Version};
 
 /// Threads of one process that can have a lane. A loom model pays for every word.
-pub const LANES: usize = if cfg!(loom) { 1 } else { 1024 };
+pub const LANES: usize = if cfg!(loom) { 2 } else { 1024 };
 /// Pins in a lane. The last is kept for copying, so a thread can borrow one value fewer.
 pub const PINS: usize = if cfg!(loom) { 2 } else { 64 };
 /// Reads that a lane remembers. Older ones are overwritten.
-pub const RECORDS: usize = if cfg!(loom) { 1 } else { 4096 };
+pub const RECORDS: usize = if cfg!(loom) { 2 } else { 4096 };
 /// The page's length in words.
 pub const WORDS: usize = FIRST_RECORD + LANES * RECORDS;
 
