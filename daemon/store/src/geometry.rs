@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use localcached_shm_layout::header::{self, TableWord};
+use localcached_shm_layout::item::MAX_VALUE_BYTES;
 use localcached_shm_layout::{Offset, bucket};
 
 /// The smallest budget.
@@ -24,13 +25,15 @@ pub(crate) struct Geometry {
 impl Geometry {
     pub(crate) fn new(max_memory: usize, page_bytes: usize) -> Self {
         let largest_table = (max_memory / 2).min(TableWord::MAX_BUCKETS * bucket::BYTES);
+        // Twice the budget leaves room for the gaps between slabs of different sizes. Three times
+        // the largest slab leaves room for its replacement on one side of it, wherever it lies.
+        let largest_slab = max_memory.min(2 * MAX_VALUE_BYTES);
+        let slab_bytes = (2 * max_memory).max(3 * largest_slab);
         Self {
             page_bytes,
             header_bytes: (header::WORDS * 8).next_multiple_of(page_bytes),
             side_bytes: (largest_table / page_bytes).max(1) * page_bytes,
-            // Twice the budget: room for a value beside the one it replaces, and for the gaps
-            // between slabs of different sizes.
-            slab_bytes: (2 * max_memory).next_multiple_of(page_bytes),
+            slab_bytes: slab_bytes.next_multiple_of(page_bytes),
         }
     }
 

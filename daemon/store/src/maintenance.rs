@@ -19,6 +19,8 @@ const STEP_READERS: usize = 256;
 /// Well under what a step of eviction can cool, so that busy readers cannot stall a shrink.
 const STEP_RECORDS: usize = 1024;
 const STEP_HOLES: usize = 64;
+/// Items looked at in search of purged ones. An empty slab counts as one.
+const STEP_SWEPT_ITEMS: usize = 4096;
 
 /// A class is compacted unasked once one part in this many of its chunks is free.
 const IDLE_COMPACTION_SHARE: usize = 8;
@@ -64,6 +66,8 @@ impl Store {
             || self.return_spare_pages()
             || self.compact_one_slab(IDLE_COMPACTION_SHARE)
             || self.tidy(now);
+        // A step of a resize takes memory.
+        self.settle(self.config.max_memory, None, now);
         match (worked, records) {
             (true, _) | (false, STEP_RECORDS..) => Urgency::Now,
             (false, 1..) => Urgency::Soon,
@@ -103,23 +107,29 @@ impl Store {
             self.counts.expired += u64::from(!self.is_purged(item_at(self.words(), offset)));
             self.unlink(self.locate(offset));
         }
-        if self.index.len() == before && self.purged > 0 {
-            self.sweep_next_slab();
+        let mut swept = 0;
+        while self.index.len() == before && self.purged > 0 && swept < STEP_SWEPT_ITEMS {
+            swept += self.sweep_next_slab().max(1);
         }
         self.index.len() < before
     }
 
-    fn sweep_next_slab(&mut self) {
+    /// Returns how many items it looked at.
+    fn sweep_next_slab(&mut self) -> usize {
         let Some(items) = self.slabs.live_items(self.chores.next_slab_to_sweep) else {
             self.chores.next_slab_to_sweep = 0;
-            return;
+            return 0;
         };
-        let purged: Vec<Offset> =
-            items.filter(|&offset| self.is_purged(item_at(self.words(), offset))).collect();
+        let mut looked_at = 0;
+        let purged: Vec<Offset> = items
+            .inspect(|_| looked_at += 1)
+            .filter(|&offset| self.is_purged(item_at(self.words(), offset)))
+            .collect();
         for offset in purged {
             self.unlink(self.locate(offset));
         }
         self.chores.next_slab_to_sweep += 1;
+        looked_at
     }
 
     fn return_spare_pages(&mut self) -> bool {

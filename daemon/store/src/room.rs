@@ -80,17 +80,23 @@ impl Store {
         3 * self.geometry.page_bytes + self.slabs.slab_cost(fit)
     }
 
+    /// The most memory that may be in use after a change that starts now. Over a lowered limit, a
+    /// change only makes room for itself; maintenance does the rest.
+    #[inline]
+    pub(crate) fn ceiling(&self) -> usize {
+        self.used_bytes().clamp(self.limit, self.config.max_memory)
+    }
+
     /// A chunk for the key's next item, and the entry that it will replace.
     #[inline]
     pub(crate) fn chunk_for(
         &mut self,
         key: &Key<'_>,
         item_bytes: usize,
+        ceiling: usize,
         now: Time,
     ) -> Result<(Offset, Option<Found>), PutError> {
         let fit = self.slabs.fit(item_bytes);
-        // Over a lowered limit, a write only makes room for itself; maintenance does the rest.
-        let ceiling = self.used_bytes().clamp(self.limit, self.config.max_memory);
         let mut old = self.index.find(self.words(), key);
         if old.is_none() {
             self.index.step(&self.segment, RESIZE_BUCKETS_PER_INSERT);
@@ -124,12 +130,13 @@ impl Store {
         }
     }
 
-    /// A large value may briefly stand beside the one that it replaces, over the budget. Otherwise
-    /// nothing longer than half the cache could be overwritten without a moment's miss.
+    /// A value may briefly stand over the budget, beside a slab that holds only the one it replaces.
+    /// Otherwise nothing longer than half the cache could be overwritten without a moment's miss.
     #[inline]
     fn credit_for(&self, replaced: Option<Offset>) -> usize {
         let fit = replaced.map(|offset| self.slabs.fit_at(offset));
-        fit.filter(|fit| fit.slab_chunks == 1).map_or(0, |fit| self.slabs.slab_cost(&fit))
+        let is_alone = |fit: &Fit| fit.slab_chunks == 1 || self.index.len() == 1;
+        fit.filter(is_alone).map_or(0, |fit| self.slabs.slab_cost(&fit))
     }
 
     /// Whether a new slab would not fit even with every entry evicted.
@@ -138,15 +145,29 @@ impl Store {
         !could_share && self.least_memory_for(fit) + self.retired.pinned_slab_bytes() > ceiling
     }
 
-    /// Ends a change: clears the retired list when it is due, or when the change ran on credit.
+    /// Ends a change: clears the retired list when it is due, and takes back whatever the change
+    /// used above `ceiling`, from entries other than `changed`.
     #[inline]
-    pub(crate) fn settle(&mut self) {
-        let over_budget = |store: &Self| store.used_bytes().saturating_sub(store.config.max_memory);
-        if self.retired.is_due(&self.readers) || over_budget(self) > 0 {
+    pub(crate) fn settle(&mut self, ceiling: usize, changed: Option<&Key<'_>>, now: Time) {
+        if self.retired.is_due(&self.readers) || self.used_bytes() > ceiling {
             self.reclaim();
-            while let excess @ 1.. = over_budget(self)
-                && self.slabs.pages.punch_spare(&self.segment, excess)
-            {}
+            self.come_down_to(ceiling, changed, now);
+        }
+    }
+
+    fn come_down_to(&mut self, ceiling: usize, changed: Option<&Key<'_>>, now: Time) {
+        while let excess @ 1.. = self.used_bytes().saturating_sub(ceiling) {
+            if self.slabs.pages.punch_spare(&self.segment, excess) {
+                continue;
+            }
+            let spared = changed.and_then(|key| self.index.find(self.words(), key));
+            // A pin on a replaced value is usually brief, so what it holds is left to maintenance.
+            if excess <= self.retired.pinned_slab_bytes()
+                || !self.free_some(excess, Need::Memory, spared.map(|found| found.offset), now)
+            {
+                return;
+            }
+            self.reclaim();
         }
     }
 

@@ -188,23 +188,12 @@ impl Store {
     /// Stores an entry, evicting others if it must. Readers see the old value or the new one.
     pub fn put(&mut self, key: &Key<'_>, entry: Entry<&[u8]>, now: Time) -> Result<(), PutError> {
         self.check_size(key.bytes.len(), entry.value.len())?;
-        let (offset, old) =
-            self.chunk_for(key, item::size(key.bytes.len(), entry.value.len()), now)?;
-        let words = self.segment.words();
-        // Being written again counts as a use.
-        let heat = old.map_or(0, |old| item_at(words, old.offset).marks().heat() + 1);
-        let marks = Marks::new(entry.deadline, heat);
-        item_at(words, offset).write(key, entry.value, entry.format, entry.version, marks);
-        match old {
-            Some(old) => self.supersede(old, offset),
-            None => {
-                self.index.insert(words, key.hash, offset);
-                self.policy.admit(&mut self.slabs, offset, key.hash);
-                self.enter(offset);
-            }
-        }
-        self.settle();
-        Ok(())
+        let (ceiling, size) = (self.ceiling(), item::size(key.bytes.len(), entry.value.len()));
+        let chunk = self.chunk_for(key, size, ceiling, now);
+        let outcome = chunk.map(|(offset, old)| self.publish(key, entry, offset, old));
+        // Even a refused write may have moved a resize on.
+        self.settle(ceiling, Some(key), now);
+        outcome
     }
 
     /// Removes the key's entry, and tells whether it had a live one.
@@ -212,13 +201,15 @@ impl Store {
         let Some(found) = self.index.find(self.words(), key) else { return false };
         let was_live = self.is_live(item_at(self.words(), found.offset), now);
         self.unlink(found);
-        self.settle();
+        self.settle(self.config.max_memory, None, now);
         was_live
     }
 
-    /// Changes a live entry's deadline in place, and tells whether there was one.
+    /// Changes a live entry's deadline in place, and tells whether there was one. A deadline takes
+    /// memory, so this may evict others.
     pub fn set_deadline(&mut self, key: &Key<'_>, deadline: Option<Time>, now: Time) -> bool {
         let Some(found) = self.find_live(key, now) else { return false };
+        let ceiling = self.ceiling();
         self.leave(found.offset);
         let words = self.segment.words();
         let item = item_at(words, found.offset);
@@ -226,6 +217,7 @@ impl Store {
         // A reader may have taken the old deadline and not yet looked at the clock.
         self.index.bump(words, found);
         self.enter(found.offset);
+        self.settle(ceiling, Some(key), now);
         true
     }
 
@@ -283,6 +275,24 @@ impl Store {
         let item = item_at(self.words(), offset);
         let key = self.hasher.key(item.shape().region(), key_of(item));
         self.index.locate(self.words(), key.hash, offset)
+    }
+
+    /// Fills the chunk at `offset` and makes it the key's entry.
+    #[inline]
+    fn publish(&mut self, key: &Key<'_>, entry: Entry<&[u8]>, offset: Offset, old: Option<Found>) {
+        let words = self.segment.words();
+        // Being written again counts as a use.
+        let heat = old.map_or(0, |old| item_at(words, old.offset).marks().heat() + 1);
+        let marks = Marks::new(entry.deadline, heat);
+        item_at(words, offset).write(key, entry.value, entry.format, entry.version, marks);
+        match old {
+            Some(old) => self.supersede(old, offset),
+            None => {
+                self.index.insert(words, key.hash, offset);
+                self.policy.admit(&mut self.slabs, offset, key.hash);
+                self.enter(offset);
+            }
+        }
     }
 
     /// Takes an entry out of the index and retires its chunk.
