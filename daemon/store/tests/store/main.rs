@@ -1,0 +1,11 @@
+//! The store over real shared memory, seen both by the daemon and by a client.
+#![cfg(not(loom))]
+
+mod against_a_map;
+mod budget;
+mod corruption;
+mod entries;
+mod flags;
+mod index;
+mod pins;
+mod support;

@@ -1,0 +1,116 @@
+//! What clients do to the store's memory: pins, and touches of pages already given back.
+
+use std::hint::black_box;
+
+use localcached_shm_layout::header;
+use localcached_shm_layout::lookup::Lookup;
+use localcached_shm_layout::reader_page::PINS;
+use localcached_shm_layout::sync::load;
+use localcached_store::Region;
+
+use crate::support::{Cache, Client, KIB, MIB, name, pattern};
+
+fn lends(client: &Client, number: usize) -> bool {
+    client.arena().lend(&client.key(Region::DEFAULT, &name(number)), client.lane()).is_some()
+}
+
+fn slabs(cache: &Cache) -> usize {
+    cache.store.report().classes.iter().map(|class| class.slabs).sum()
+}
+
+#[test]
+fn a_pinned_chunk_delays_only_its_own_slab() {
+    let mut cache = Cache::new(16 * MIB);
+    let client = cache.attach();
+    cache.fill(0..10_000, 200);
+    assert!(slabs(&cache) > 30);
+    let lent = client.pin(5000);
+    assert!((0..10_000).all(|number| cache.remove(number)));
+    cache.rest();
+    assert_eq!(slabs(&cache), 1);
+    assert_eq!(lent.bytes(), pattern(5000, 200));
+    cache.assert_kernel_agrees();
+    drop(lent);
+    cache.rest();
+    assert_eq!(slabs(&cache), 0);
+}
+
+#[test]
+fn sparse_slabs_are_compacted_under_pins_without_loss() {
+    let mut cache = Cache::new(16 * MIB);
+    let client = cache.attach();
+    cache.fill(0..10_000, 200);
+    let pinned = [0, 3000, 9000].map(|number| (number, client.pin(number)));
+    assert!((0..10_000).filter(|number| number % 10 != 0).all(|number| cache.remove(number)));
+    cache.rest();
+    assert!(slabs(&cache) <= 4 + pinned.len() && cache.store.counts().moved > 0);
+    assert!(pinned.iter().all(|(number, lent)| lent.bytes() == pattern(*number, 200)));
+    for number in (0..10_000).step_by(10) {
+        assert_eq!(client.value(number), Lookup::Hit(pattern(number, 200)));
+    }
+}
+
+#[test]
+fn readers_are_told_to_copy_only_while_pins_hold_much_dead_memory() {
+    let mut cache = Cache::new(MIB);
+    let client = cache.attach();
+    cache.fill(0..3, 200 * KIB);
+    let pins = [client.pin(0), client.pin(1)];
+    cache.remove(0);
+    cache.rest();
+    assert!(lends(&client, 2));
+    cache.remove(1);
+    cache.rest();
+    assert!(!lends(&client, 2));
+    assert!(client.value(2) == Lookup::Hit(pattern(2, 200 * KIB)));
+    drop(pins);
+    cache.rest();
+    assert!(lends(&client, 2));
+}
+
+#[test]
+fn a_lane_out_of_pins_can_still_copy() {
+    let mut cache = Cache::new(MIB);
+    let client = cache.attach();
+    cache.fill([0], 5000);
+    let pins: Vec<_> = (1..PINS).map(|_| client.pin(0)).collect();
+    assert!(!lends(&client, 0));
+    assert_eq!(client.value(0), Lookup::Hit(pattern(0, 5000)));
+    assert_eq!(cache.store.report().readers[0].pins, pins.len());
+}
+
+#[test]
+fn pins_last_until_the_client_unmaps_its_page() {
+    let mut cache = Cache::new(MIB);
+    let client = cache.attach();
+    cache.fill([0], 100 * KIB);
+    std::mem::forget(client.pin(0));
+    cache.remove(0);
+    let mut departures = 0;
+    cache.store.drop_departed_readers(|_| departures += 1);
+    cache.rest();
+    assert_eq!((departures, slabs(&cache)), (0, 1));
+    drop(client);
+    cache.store.drop_departed_readers(|_| departures += 1);
+    cache.rest();
+    assert_eq!((departures, slabs(&cache)), (1, 0));
+    assert_eq!(cache.store.report().arena_hits, 1);
+}
+
+#[test]
+fn pages_touched_by_a_late_reader_are_punched_again() {
+    let mut cache = Cache::new(4 * MIB);
+    let client = cache.attach();
+    cache.fill(0..400, 4000);
+    assert!((0..400).step_by(2).all(|number| cache.remove(number)));
+    cache.rest();
+    let before = cache.store.report().memory.resident;
+    assert_eq!(before, cache.counted_bytes());
+    for word in client.arena.words()[header::WORDS.next_multiple_of(512)..].iter().step_by(512) {
+        black_box(load(word));
+    }
+    assert!(cache.store.report().memory.resident > before + 4 * MIB);
+    cache.rest();
+    assert_eq!(cache.store.report().memory.resident, before);
+    assert!((1..400).step_by(2).all(|key| client.value(key) == Lookup::Hit(pattern(key, 4000))));
+}
