@@ -44,6 +44,8 @@ mod opcode {
 }
 
 const QUIET: u8 = 1;
+const TOO_MANY_ITEMS: Fault =
+    Fault { status: Status::TOO_LARGE, message: "a request takes at most 1,024 keys" };
 
 /// A request. `docs/protocol.md` gives the meaning of each, and of its fields.
 #[allow(missing_docs)]
@@ -178,8 +180,11 @@ impl<'a> Request<'a> {
         fields.end().map(|()| request)
     }
 
-    /// Appends the request's frame, or nothing if it would be longer than `max_frame`.
+    /// Appends the request's frame, or nothing if it is over `max_frame` or another limit.
     pub fn encode(&self, out: &mut Vec<u8>, max_frame: usize) -> Result<(), Fault> {
+        if self.item_count() > MAX_ITEMS {
+            return Err(TOO_MANY_ITEMS);
+        }
         let mut size = Size::default();
         self.append_to(&mut size);
         let too_large = |message| Err(Fault { status: Status::TOO_LARGE, message });
@@ -192,6 +197,15 @@ impl<'a> Request<'a> {
         out.reserve(frame::LENGTH_BYTES + size.bytes);
         self.append_to(out.u32(size.bytes as u32));
         Ok(())
+    }
+
+    fn item_count(&self) -> usize {
+        match self {
+            Self::FetchMany(items) => items.len(),
+            Self::PutMany(items) => items.len(),
+            Self::RemoveMany(items) => items.len(),
+            _ => 1,
+        }
     }
 
     fn append_to<A: Append>(&self, out: &mut A) {
@@ -336,10 +350,7 @@ fn list<'a, T>(
 ) -> Result<Vec<T>, Fault> {
     let count = usize::from(fields.u16()?);
     if count > MAX_ITEMS {
-        return Err(Fault {
-            status: Status::TOO_LARGE,
-            message: "a request takes at most 1,024 keys",
-        });
+        return Err(TOO_MANY_ITEMS);
     }
     (0..count).map(|_| item(fields)).collect()
 }
@@ -349,8 +360,7 @@ fn append_list<'o, A: Append, T>(
     items: &[T],
     append: fn(&T, &'o mut A) -> &'o mut A,
 ) -> &'o mut A {
-    let count = u16::try_from(items.len()).unwrap_or(u16::MAX);
-    items.iter().fold(out.u16(count), |out, item| append(item, out))
+    items.iter().fold(out.u16(items.len() as u16), |out, item| append(item, out))
 }
 
 /// Measures a request instead of writing it.
