@@ -155,7 +155,7 @@ impl<'a> Arena<'a> {
         if flags & !flag::KNOWN != 0 {
             return None;
         }
-        // `SeeTable` orders this load before the probe, so earlier invalidations are seen.
+        // `SeeSlots` orders this load before the probe, so earlier invalidations are seen.
         let stale = flags & flag::FRESHNESS_BOUND != 0
             && clock::has_passed(Time::from_micros(load(&self.header[word::FRESH_UNTIL])));
         (!stale || flags & flag::SERVE_STALE != 0).then_some(stale)
@@ -171,14 +171,12 @@ impl<'a> Arena<'a> {
         take: &mut impl FnMut(&Candidate<'a>) -> T,
     ) -> Option<Lookup<(Candidate<'a>, T)>> {
         let table = self.table();
-        Safeguard::SeeTable.fence();
         let (base, mut index) = self.home(table, key);
         for visited in 1..=MAX_PROBE_BUCKETS {
             let bucket = bucket::at(self.words, base, index)?;
             let sequence = load(&bucket[bucket::SEQUENCE]);
             Safeguard::SeeSlots.fence();
             let tags = Tags(load(&bucket[bucket::TAGS]));
-            Safeguard::SeeItem.fence();
             for slot in tags.matching(key.hash.tag()) {
                 let slot = Slot(load(bucket.get(bucket::FIRST_SLOT + slot)?));
                 let Some(offset) = slot.offset() else { continue };

@@ -7,18 +7,14 @@ use std::sync::atomic;
 
 pub use atomic::{AtomicU64, Ordering};
 
-/// A step that keeps reads right. The loom model removes each in turn and must then fail; `SeeTable`
-/// and `SeeSlots` go together, since neighbouring fences cover for either alone.
+/// A step that keeps reads right. The loom model removes each in turn and must then fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Safeguard {
-    /// Reader, after loading the table word. Partner: the release store of that word. Rules out
-    /// probing a new table without seeing the slots copied into it.
-    SeeTable,
-    /// Reader, after loading a sequence. Partner: the release store of that sequence. Rules out
-    /// pairing a new sequence with the slot it replaced.
+    /// Reader, after loading the table word and a sequence. Partners: their release stores. Rules
+    /// out probing a new table without seeing its slots, and pairing a new sequence with an old slot.
     SeeSlots,
-    /// Reader, after loading tags or a slot. Partner: their release stores. Rules out following a
-    /// slot to an item whose bytes are not yet visible.
+    /// Reader, after loading a slot. Partner: the release store of that slot. Rules out following it
+    /// to an item whose bytes are not yet visible.
     SeeItem,
     /// Reader, before validating. Partners: `BeforeReuse` and `BeforePunch`. Rules out reading
     /// recycled or punched memory and still seeing the old sequence and table word.
@@ -59,14 +55,14 @@ impl Safeguard {
 
     #[cfg(loom)]
     pub(crate) fn is_removed(self) -> bool {
-        REMOVED.get().contains(&self)
+        REMOVED.get() == Some(self)
     }
 }
 
 #[cfg(loom)]
 std::thread_local! {
-    /// The steps that the running model leaves out. All of a model's threads share one real thread.
-    pub static REMOVED: std::cell::Cell<&'static [Safeguard]> = const { std::cell::Cell::new(&[]) };
+    /// The step that the running model leaves out. All of a model's threads share one real thread.
+    pub static REMOVED: std::cell::Cell<Option<Safeguard>> = const { std::cell::Cell::new(None) };
 }
 
 /// Loads a word. `Relaxed` is the only ordering that Rust guarantees on read-only pages.

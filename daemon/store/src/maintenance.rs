@@ -5,7 +5,6 @@ use std::time::Duration;
 use localcached_shm_layout::reader_page::ReadRecord;
 use localcached_shm_layout::{Offset, Time};
 
-use crate::policy;
 use crate::readers::ReaderId;
 use crate::room::Need;
 use crate::slabs::SlabId;
@@ -87,9 +86,8 @@ impl Store {
             let Some(offset) = record.offset().filter(|&offset| slabs.is_live(offset)) else {
                 return;
             };
-            let item = item_at(words, offset);
-            if ReadRecord::new(offset, item.version()) == record {
-                policy::warm(item);
+            if ReadRecord::new(offset, item_at(words, offset).version()) == record {
+                self.policy.warm(words, slabs, offset);
             }
         })
     }

@@ -43,6 +43,11 @@ impl Retired {
         self.fresh_bytes
     }
 
+    /// The chunks that the last scan found pinned.
+    pub(crate) fn pinned(&self) -> impl Iterator<Item = Offset> {
+        self.chunks[..self.pinned_chunks].iter().copied()
+    }
+
     pub(crate) fn pinned_bytes(&self) -> usize {
         self.pinned_bytes
     }

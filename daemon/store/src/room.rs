@@ -1,13 +1,15 @@
 //! Keeps the store within its budget. Memory is taken from, in order: retired chunks, spare pages,
 //! expired and purged entries, sparse slabs, and only then live entries.
 
+use std::collections::BTreeMap;
+
 use localcached_shm_layout::header::{flag, word};
 use localcached_shm_layout::key::Key;
 use localcached_shm_layout::sync::{Ordering, load};
 use localcached_shm_layout::{Offset, Time};
 
 use crate::index::Found;
-use crate::slabs::{Class, Fit};
+use crate::slabs::{Class, Fit, SlabId};
 use crate::store::{PutError, Store, item_at};
 
 /// What an entry in the set of deadlines takes, with its share of half-empty tree nodes.
@@ -120,7 +122,7 @@ impl Store {
                     self.reclaim();
                     continue;
                 }
-                !self.is_hopeless(&fit, ceiling)
+                !self.is_hopeless(&fit, ceiling, spared)
                     && self.free_some(excess, Need::Memory, spared, now)
             };
             if !progressed {
@@ -139,10 +141,18 @@ impl Store {
         fit.filter(is_alone).map_or(0, |fit| self.slabs.slab_cost(&fit))
     }
 
-    /// Whether a new slab would not fit even with every entry evicted.
-    fn is_hopeless(&self, fit: &Fit, ceiling: usize) -> bool {
-        let could_share = fit.class != Class::LARGE && self.slabs.class(fit.class).slabs > 0;
-        !could_share && self.least_memory_for(fit) + self.retired.pinned_slab_bytes() > ceiling
+    /// Whether a new slab would not fit even with every entry evicted, so that none should be.
+    fn is_hopeless(&self, fit: &Fit, ceiling: usize, spared: Option<Offset>) -> bool {
+        if fit.class != Class::LARGE && self.slabs.class(fit.class).slabs > 0 {
+            return false;
+        }
+        let live_pins =
+            self.readers.pins().filter(|&pin| Some(pin) != spared && self.slabs.is_live(pin));
+        let pinned_slabs: BTreeMap<SlabId, usize> = live_pins
+            .chain(self.retired.pinned())
+            .map(|pin| (self.slabs.slab_at(pin), self.slabs.slab_cost(&self.slabs.fit_at(pin))))
+            .collect();
+        self.least_memory_for(fit) + pinned_slabs.values().sum::<usize>() > ceiling
     }
 
     /// Ends a change: clears the retired list when it is due, and takes back whatever the change

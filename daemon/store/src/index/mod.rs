@@ -218,7 +218,7 @@ impl Index {
         if let Phase::Copying { next, .. } = std::mem::replace(&mut self.phase, punching) {
             self.live = next;
         }
-        // Release, paired with `Safeguard::SeeTable`.
+        // Release, paired with `Safeguard::SeeSlots`.
         words[word::TABLE].store(self.live.word.0, Ordering::Release);
         Safeguard::BeforePunch.fence();
         self.resizes += 1;

@@ -90,7 +90,8 @@ impl Table {
             let bucket = self.bucket(words, index);
             let tags = Tags(load(&bucket[bucket::TAGS]));
             if let Some(slot) = tags.matching(0).next() {
-                // Release, both paired with `Safeguard::SeeItem`.
+                // Release, paired with `Safeguard::SeeItem`. A reader that sees only the tag finds the
+                // slot free, and misses a key whose insertion has not been acknowledged.
                 bucket[bucket::FIRST_SLOT + slot].store(stored.0, Ordering::Release);
                 bucket[bucket::TAGS].store(tags.with_tag(slot, tag).0, Ordering::Release);
                 self.probe_lengths[passed.min(PROBE_LENGTHS - 1)] += 1;

@@ -1,7 +1,10 @@
 //! Which entry to evict: S3-FIFO (Yang et al., SOSP 2023), over all size classes together.
 //!
-//! A new key waits in a short probation queue. If it is read there, or if it comes back soon after
-//! being evicted from there, it joins the main queue, where each read buys it another round.
+//! A new key waits in a short probation queue. If it is read twice there, or if it comes back soon
+//! after being evicted from there, it joins the main queue, where each read buys it another round.
+//!
+//! One thing is added. The second read is asked for because a read just after the write says little
+//! about the future. A first read that comes late in probation has no such excuse, and is enough.
 
 mod ghost;
 mod queue;
@@ -19,7 +22,9 @@ use crate::store::item_at;
 /// The probation queue is drained while it holds more than one part in this many of the cache.
 const PROBATION_SHARE: usize = 10;
 /// The heat that takes an item from probation to the main queue.
-const PROMOTION_HEAT: u8 = 1;
+const PROMOTION_HEAT: u8 = 2;
+/// A read is late once the item is one part in this many of the way through probation.
+const EARLY_SHARE: u64 = 4;
 
 #[derive(Debug)]
 pub(crate) struct Policy {
@@ -53,6 +58,28 @@ impl Policy {
 
     pub(crate) fn remove(&mut self, slabs: &mut Slabs, offset: Offset) {
         self.queue_of(slabs, offset).remove(slabs, offset);
+    }
+
+    /// Counts one read of a live item.
+    #[inline]
+    pub(crate) fn warm(&self, words: &[AtomicU64], slabs: &Slabs, offset: Offset) {
+        let item = item_at(words, offset);
+        match item.marks().heat() {
+            Marks::MAX_HEAT => {}
+            0 if slabs.node(offset).state == State::Probation && self.is_late(words, item) => {
+                set_heat(item, PROMOTION_HEAT)
+            }
+            heat => set_heat(item, heat + 1),
+        }
+    }
+
+    /// Versions rise with each write, so they tell roughly how far along the queue an item is.
+    fn is_late(&self, words: &[AtomicU64], item: Item<'_>) -> bool {
+        let version =
+            |end: Option<Offset>| end.map_or(0, |offset| item_at(words, offset).version().0);
+        let newest = version(self.probation.newest);
+        let span = newest.saturating_sub(version(self.probation.oldest));
+        newest.saturating_sub(item.version().0) > span / EARLY_SHARE
     }
 
     /// Notes that the item is about to be evicted.
@@ -120,15 +147,6 @@ impl Policy {
 
     fn queue_of(&mut self, slabs: &Slabs, offset: Offset) -> &mut Queue {
         if slabs.node(offset).state == State::Main { &mut self.main } else { &mut self.probation }
-    }
-}
-
-/// Counts one read of an item.
-#[inline]
-pub(crate) fn warm(item: Item<'_>) {
-    let heat = item.marks().heat();
-    if heat < Marks::MAX_HEAT {
-        set_heat(item, heat + 1);
     }
 }
 

@@ -18,135 +18,126 @@ use crate::support::{assert_breaks, assert_holds};
 
 #[test]
 fn a_copy_is_whole_and_fresh_while_its_chunk_is_recycled() {
-    assert_holds(&[], || recycle(Copy), &[Value(1), Value(2)]);
+    assert_holds(|| recycle(Copy), &[Value(1), Value(2)]);
 }
 
 #[test]
 fn lent_bytes_stay_while_their_chunk_is_recycled() {
-    assert_holds(&[], || recycle(Lend), &[Value(1), Value(2)]);
+    assert_holds(|| recycle(Lend), &[Value(1), Value(2)]);
 }
 
 #[test]
 fn a_long_copy_is_whole_under_its_own_pin() {
-    assert_holds(&[], recycle_long_value, &[Value(1), Value(2)]);
+    assert_holds(recycle_long_value, &[Value(1), Value(2)]);
 }
 
 #[test]
 fn a_chunk_that_returns_to_its_slot_is_not_taken_for_its_earlier_self() {
-    assert_holds(&[], return_to_the_same_chunk, &[Value(1), Value(2), Value(3)]);
+    assert_holds(return_to_the_same_chunk, &[Value(1), Value(2), Value(3)]);
 }
 
 #[test]
 fn a_new_key_is_absent_or_whole() {
-    assert_holds(&[], insert, &[Absent, Value(1)]);
+    assert_holds(insert, &[Absent, Value(1)]);
 }
 
 #[test]
 fn a_removed_key_never_shows_the_next_tenant_of_its_slot() {
     for read in [Copy, Lend] {
-        assert_holds(&[], move || remove(read), &[Value(1), Absent]);
+        assert_holds(move || remove(read), &[Value(1), Absent]);
     }
 }
 
 #[test]
 fn an_overflowed_key_is_found_while_its_home_bucket_changes() {
-    assert_holds(&[], overflow, &[Value(1), Value(2)]);
+    assert_holds(overflow, &[Value(1), Value(2)]);
 }
 
 #[test]
 fn a_key_is_found_while_the_table_grows_and_is_punched() {
     for read in [Copy, Lend] {
-        assert_holds(&[], move || grow(read), &[Value(1)]);
+        assert_holds(move || grow(read), &[Value(1)]);
     }
 }
 
 #[test]
 fn a_write_after_the_switch_reaches_a_reader_of_the_old_table() {
     for read in [Copy, Lend] {
-        assert_holds(&[], move || write_after_switch(read), &[Value(1), Value(2)]);
+        assert_holds(move || write_after_switch(read), &[Value(1), Value(2)]);
     }
 }
 
 #[test]
 fn forbidding_pins_sees_every_lent_value() {
-    assert_holds(&[], forbid_pinning, &[Value(1), support::Seen::Declined]);
+    assert_holds(forbid_pinning, &[Value(1), support::Seen::Declined]);
 }
 
-/// Both fences lie between the load of the table word and that of the tags, so either will do.
 #[test]
-fn without_see_table_and_see_slots_a_new_table_looks_empty() {
-    assert_holds(&[SeeTable], || grow(Copy), &[Value(1)]);
-    assert_holds(&[SeeSlots], || grow(Copy), &[Value(1)]);
-    assert_breaks(&[SeeTable, SeeSlots], || grow(Copy), FalseMiss);
-}
-
-/// The first `SeeItem` also lies between the load of the sequence and that of the slot.
-#[test]
-fn see_item_covers_for_see_slots_when_a_chunk_is_recycled() {
-    assert_holds(&[SeeSlots], || recycle(Copy), &[Value(1), Value(2)]);
+fn without_see_slots_a_new_table_looks_empty() {
+    assert_breaks(SeeSlots, || grow(Copy), FalseMiss);
 }
 
 #[test]
 fn without_see_item_a_copy_takes_unwritten_bytes() {
-    assert_breaks(&[SeeItem], insert, TornCopy);
+    assert_breaks(SeeItem, insert, TornCopy);
 }
 
 #[test]
 fn without_before_validate_a_copy_takes_recycled_bytes() {
-    assert_breaks(&[BeforeValidate], || recycle(Copy), TornCopy);
+    assert_breaks(BeforeValidate, || recycle(Copy), TornCopy);
 }
 
 #[test]
 fn without_before_validate_a_punched_table_hides_a_key() {
-    assert_breaks(&[BeforeValidate], || grow(Copy), FalseMiss);
+    assert_breaks(BeforeValidate, || grow(Copy), FalseMiss);
 }
 
 #[test]
 fn without_after_pin_lent_bytes_change() {
-    assert_breaks(&[AfterPin], || recycle(Lend), LentBytesChanged);
+    assert_breaks(AfterPin, || recycle(Lend), LentBytesChanged);
 }
 
 #[test]
 fn without_after_pin_forbidding_overlooks_a_pin() {
-    assert_breaks(&[AfterPin], forbid_pinning, OverlookedPin);
+    assert_breaks(AfterPin, forbid_pinning, OverlookedPin);
 }
 
 #[test]
 fn without_before_reuse_lent_bytes_change() {
-    assert_breaks(&[BeforeReuse], || recycle(Lend), LentBytesChanged);
+    assert_breaks(BeforeReuse, || recycle(Lend), LentBytesChanged);
 }
 
 #[test]
 fn without_before_reuse_a_copy_takes_recycled_bytes() {
-    assert_breaks(&[BeforeReuse], || recycle(Copy), TornCopy);
+    assert_breaks(BeforeReuse, || recycle(Copy), TornCopy);
 }
 
 #[test]
 fn without_before_reuse_forbidding_overlooks_a_pin() {
-    assert_breaks(&[BeforeReuse], forbid_pinning, OverlookedPin);
+    assert_breaks(BeforeReuse, forbid_pinning, OverlookedPin);
 }
 
 #[test]
 fn without_before_punch_a_punched_table_hides_a_key() {
-    assert_breaks(&[BeforePunch], || grow(Copy), FalseMiss);
+    assert_breaks(BeforePunch, || grow(Copy), FalseMiss);
 }
 
 #[test]
 fn without_the_sequence_check_a_copy_takes_recycled_bytes() {
-    assert_breaks(&[SequenceCheck], || recycle(Copy), TornCopy);
+    assert_breaks(SequenceCheck, || recycle(Copy), TornCopy);
 }
 
 #[test]
 fn without_the_sequence_check_a_recycled_chunk_hides_a_key() {
-    assert_breaks(&[SequenceCheck], || recycle(Copy), FalseMiss);
+    assert_breaks(SequenceCheck, || recycle(Copy), FalseMiss);
 }
 
 #[test]
 fn without_the_table_check_a_punched_table_hides_a_key() {
-    assert_breaks(&[TableCheck], || grow(Copy), FalseMiss);
+    assert_breaks(TableCheck, || grow(Copy), FalseMiss);
 }
 
 #[test]
 fn without_the_table_check_the_old_table_lends_a_recycled_chunk() {
-    assert_breaks(&[TableCheck], || write_after_switch(Lend), LentBytesChanged);
+    assert_breaks(TableCheck, || write_after_switch(Lend), LentBytesChanged);
 }

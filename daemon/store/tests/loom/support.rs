@@ -44,26 +44,25 @@ pub enum Violation {
 pub type Outcome = Result<Seen, Violation>;
 
 /// No execution breaks a promise, and each of `expected` comes up, so the race really was run.
-pub fn assert_holds(
-    removed: &'static [Safeguard],
-    model: impl Fn() -> Outcome + Send + Sync + 'static,
-    expected: &[Seen],
-) {
-    let seen = explore(removed, model, |_| true).expect("a promise was broken");
+pub fn assert_holds(model: impl Fn() -> Outcome + Send + Sync + 'static, expected: &[Seen]) {
+    let seen = explore(None, model, |_| true).expect("a promise was broken");
     assert!(expected.iter().all(|one| seen.contains(one)), "saw only {seen:?}");
 }
 
 /// Some execution ends in this very violation.
 pub fn assert_breaks(
-    removed: &'static [Safeguard],
+    removed: Safeguard,
     model: impl Fn() -> Outcome + Send + Sync + 'static,
     expected: Violation,
 ) {
-    assert_eq!(explore(removed, model, move |violation| violation == expected), Err(expected));
+    assert_eq!(
+        explore(Some(removed), model, move |violation| violation == expected),
+        Err(expected)
+    );
 }
 
 fn explore(
-    removed: &'static [Safeguard],
+    removed: Option<Safeguard>,
     model: impl Fn() -> Outcome + Send + Sync + 'static,
     stops_at: impl Fn(Violation) -> bool + Send + Sync + 'static,
 ) -> Result<BTreeSet<Seen>, Violation> {

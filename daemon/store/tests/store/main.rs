@@ -5,6 +5,7 @@ mod against_a_map;
 mod budget;
 mod corruption;
 mod entries;
+mod eviction;
 mod flags;
 mod index;
 mod pins;

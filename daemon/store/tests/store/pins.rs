@@ -114,3 +114,16 @@ fn pages_touched_by_a_late_reader_are_punched_again() {
     assert_eq!(cache.store.report().memory.resident, before);
     assert!((1..400).step_by(2).all(|key| client.value(key) == Lookup::Hit(pattern(key, 4000))));
 }
+
+#[test]
+fn a_write_that_live_pins_leave_no_room_for_evicts_nothing() {
+    let mut cache = Cache::new(4 * MIB);
+    let client = cache.attach();
+    cache.fill(0..6, 500 * KIB);
+    cache.fill(6..1000, 100);
+    let pins: Vec<_> = (0..6).map(|number| client.pin(number)).collect();
+    assert_eq!(cache.put(1000, &pattern(0, 2 * MIB)), Err(localcached_store::PutError::NoRoom));
+    assert_eq!(cache.store.key_count(), 1000);
+    drop(pins);
+    assert_eq!(cache.put(1000, &pattern(0, 2 * MIB)), Ok(()));
+}

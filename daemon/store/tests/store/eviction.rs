@@ -1,0 +1,50 @@
+//! Which entries a full store keeps, when their reads happen only in shared memory.
+
+use localcached_store::Config;
+
+use crate::support::{Cache, Client, MIB, config};
+
+const CAPACITY: usize = 1000;
+
+/// A store whose main queue is full, so that probation is down to its tenth.
+fn settled() -> (Cache, Client) {
+    let mut cache = Cache::with(Config { max_keys: Some(CAPACITY), ..config(16 * MIB) });
+    let client = cache.attach();
+    for _ in 0..3 {
+        cache.fill(0..CAPACITY, 8);
+    }
+    cache.fill(CAPACITY..2 * CAPACITY, 8);
+    (cache, client)
+}
+
+/// Whether a new key outlasts a flood of unread ones, if it is read after so many further writes.
+fn survives_with_reads_after(delays: &[usize]) -> bool {
+    const KEY: usize = 10 * CAPACITY;
+    let (mut cache, client) = settled();
+    cache.fill([KEY], 8);
+    for written in 0..5 * CAPACITY {
+        for _ in delays.iter().filter(|&&delay| delay == written) {
+            drop(client.pin(KEY));
+        }
+        cache.fill([KEY + 1 + written], 8);
+    }
+    cache.peek(KEY).is_some()
+}
+
+#[test]
+fn a_key_stays_for_two_reads_or_one_late_read() {
+    assert!(!survives_with_reads_after(&[]));
+    assert!(!survives_with_reads_after(&[1]));
+    assert!(survives_with_reads_after(&[1, 2]));
+    assert!(survives_with_reads_after(&[CAPACITY / 20]));
+}
+
+#[test]
+fn a_key_that_returns_soon_after_its_eviction_stays() {
+    let (mut cache, _client) = settled();
+    let returning = 2 * CAPACITY - CAPACITY / 4;
+    assert_eq!(cache.peek(returning), None);
+    cache.fill([returning], 8);
+    cache.fill(2 * CAPACITY..7 * CAPACITY, 8);
+    assert!(cache.peek(returning).is_some());
+}
