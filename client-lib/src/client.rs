@@ -34,7 +34,10 @@ impl Client {
     #[inline]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         let key = key.as_ref();
-        self.0.try_get(key).map_or_else(|| self.get_slowly(key), Ok)
+        match self.0.get_quickly(key) {
+            Some(value) => Ok(Some(value)),
+            None => self.get_slowly(key),
+        }
     }
 
     /// Replaces the contents of `buffer` with the key's value. After a miss or an error it is empty.
@@ -45,7 +48,10 @@ impl Client {
         buffer: &mut Vec<u8>,
     ) -> Result<Option<Metadata>> {
         let key = key.as_ref();
-        self.0.try_get_into(key, buffer).map_or_else(|| self.get_into_slowly(key, buffer), Ok)
+        match self.0.get_into_quickly(key, buffer) {
+            Some(metadata) => Ok(Some(metadata)),
+            None => self.get_into_slowly(key, buffer),
+        }
     }
 
     /// Reads a key from shared memory alone: the daemon is never asked for the value. It fails with
@@ -203,13 +209,15 @@ impl Client {
     #[cold]
     #[inline(never)]
     fn get_slowly(&self, key: &[u8]) -> Result<Option<Value>> {
-        run_blocking(self.0.get(key))
+        self.0.try_get(key).map_or_else(|| run_blocking(self.0.get(key)), Ok)
     }
 
     #[cold]
     #[inline(never)]
     fn get_into_slowly(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<Option<Metadata>> {
-        run_blocking(self.0.get_into(key, buffer))
+        self.0
+            .try_get_into(key, buffer)
+            .map_or_else(|| run_blocking(self.0.get_into(key, buffer)), Ok)
     }
 }
 

@@ -25,27 +25,35 @@ fn answer<T>(lookup: Lookup<T>) -> Option<Option<T>> {
 
 impl Handle {
     #[inline(always)]
-    pub(crate) fn try_get(&self, key: &[u8]) -> Option<Option<Value>> {
-        answer(self.arenas.read(
+    pub(crate) fn get_quickly(&self, key: &[u8]) -> Option<Value> {
+        self.arenas.read_quickly(
             #[inline(always)]
-            |view| view.get(&view.key(key)),
-        ))
+            |view| view.get_quickly(&view.key(key)),
+        )
     }
 
     #[inline(always)]
+    pub(crate) fn get_into_quickly(&self, key: &[u8], buffer: &mut Vec<u8>) -> Option<Metadata> {
+        self.arenas
+            .read_quickly(
+                #[inline(always)]
+                |view| view.get_into_quickly(&view.key(key), buffer),
+            )
+            .map(Metadata)
+    }
+
+    #[inline(never)]
+    pub(crate) fn try_get(&self, key: &[u8]) -> Option<Option<Value>> {
+        answer(self.arenas.read(|view| view.get(&view.key(key))))
+    }
+
+    #[inline(never)]
     pub(crate) fn try_get_into(
         &self,
         key: &[u8],
         buffer: &mut Vec<u8>,
     ) -> Option<Option<Metadata>> {
-        answer(
-            self.arenas
-                .read(
-                    #[inline(always)]
-                    |view| view.get_into(&view.key(key), buffer),
-                )
-                .map(Metadata),
-        )
+        answer(self.arenas.read(|view| view.get_into(&view.key(key), buffer)).map(Metadata))
     }
 
     pub(crate) async fn get(&self, key: &[u8]) -> Result<Option<Value>> {
@@ -181,6 +189,10 @@ fn read_many(
             view.arena.prefetch_item(key);
         }
         for key in &*hashed {
+            if let Some(value) = view.get_quickly(key) {
+                values.push(Some(value));
+                continue;
+            }
             match view.get(key) {
                 Lookup::Hit(value) => values.push(Some(value)),
                 Lookup::Miss => values.push(None),

@@ -1,11 +1,14 @@
 //! Keys and their hashes.
 
-use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline};
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_nano_inline, rapidhash_v3_seeded};
 
 use crate::Region;
 
 /// The longest key, in bytes.
 pub const MAX_KEY_BYTES: usize = u16::MAX as usize;
+
+/// Up to this length the nano variant gives the same hash, and is small enough to inline.
+const NANO_BYTES: usize = 48;
 
 /// Hashes keys for one arena. rapidhash v3 gives the same result in every build.
 #[derive(Clone, Debug)]
@@ -21,8 +24,18 @@ impl Hasher {
     #[inline(always)]
     pub fn key<'k>(&self, region: Region, bytes: &'k [u8]) -> Key<'k> {
         let spread = (region.index() as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let hash = rapidhash_v3_inline::<true, false, false>(bytes, &self.0) ^ spread;
-        Key { region, bytes, hash: Hash(hash) }
+        let hash = if bytes.len() <= NANO_BYTES {
+            rapidhash_v3_nano_inline::<true, false>(bytes, &self.0)
+        } else {
+            self.hash_long(bytes)
+        };
+        Key { region, bytes, hash: Hash(hash ^ spread) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn hash_long(&self, bytes: &[u8]) -> u64 {
+        rapidhash_v3_seeded(bytes, &self.0)
     }
 }
 
@@ -93,6 +106,17 @@ impl Position {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn keys_of_every_length_hash_as_rapidhash_v3() {
+        let (hasher, bytes) = (Hasher::new(7), Vec::from_iter(0..=255));
+        for key in (0..bytes.len()).map(|len| &bytes[..len]) {
+            assert_eq!(
+                hasher.key(Region::DEFAULT, key).hash.0,
+                rapidhash_v3_seeded(key, &hasher.0)
+            );
+        }
+    }
 
     #[test]
     fn first_position_of_a_bucket_is_the_boundary() {

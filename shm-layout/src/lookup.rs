@@ -72,6 +72,24 @@ pub(crate) struct Candidate<'a> {
     pub(crate) value_len: usize,
 }
 
+/// A bucket, with what it takes to tell whether it has changed since.
+#[derive(Clone, Copy, Debug)]
+struct Visit<'a> {
+    table: TableWord,
+    bucket: &'a Bucket,
+    sequence: u64,
+}
+
+impl Visit<'_> {
+    /// The item in a slot, if the slot is in use and has the key's position.
+    #[inline(always)]
+    fn follow(&self, slot: usize, key: &Key<'_>) -> Option<Offset> {
+        let slot = Slot(load(self.bucket.get(bucket::FIRST_SLOT + slot)?));
+        Safeguard::SeeItem.fence();
+        slot.offset().filter(|_| slot.position() == key.hash.position())
+    }
+}
+
 impl<'a> Arena<'a> {
     /// `None` if `words` cannot hold a header.
     #[inline(always)]
@@ -102,10 +120,7 @@ impl<'a> Arena<'a> {
     /// Starts loading the item that the key's home bucket suggests.
     #[inline(always)]
     pub fn prefetch_item(self, key: &Key<'_>) -> Option<()> {
-        let (base, home) = self.home(self.table(), key);
-        let bucket = bucket::at(self.words, base, home)?;
-        let slot = Tags(load(&bucket[bucket::TAGS])).matching(key.hash.tag()).next()?;
-        self.prefetch_chunk(Slot(load(bucket.get(bucket::FIRST_SLOT + slot)?)).offset()?);
+        self.prefetch_chunk(self.first_lead(key)?.1);
         Some(())
     }
 
@@ -149,6 +164,37 @@ impl<'a> Arena<'a> {
         Lookup::AskDaemon
     }
 
+    /// [`Arena::find`] for the common case alone: a hit, at the first place looked, with none but
+    /// the `tolerated` flags set. Having no loops and one way to fail, it compiles to few enough
+    /// instructions that the processor overlaps one read's cache misses with the next's.
+    #[inline(always)]
+    pub(crate) fn find_quickly<T>(
+        self,
+        key: &Key<'_>,
+        tolerated: u64,
+        claim: impl FnOnce(Offset),
+        take: impl FnOnce(&Candidate<'a>) -> Option<T>,
+    ) -> Option<(Candidate<'a>, T)> {
+        if !self.is_open() || self.flags() & !tolerated != 0 {
+            return None;
+        }
+        let (visit, offset) = self.first_lead(key)?;
+        self.prefetch_chunk(offset);
+        claim(offset);
+        let Lookup::Hit(candidate) = self.examine(key, offset, false)? else { return None };
+        let taken = take(&candidate)?;
+        self.is_unchanged(&visit).then_some((candidate, taken))
+    }
+
+    /// The item that the first matching tag of the key's home bucket leads to.
+    #[inline(always)]
+    fn first_lead(self, key: &Key<'_>) -> Option<(Visit<'a>, Offset)> {
+        let table = self.table();
+        let (base, home) = self.home(table, key);
+        let (visit, tags) = self.visit(table, base, home)?;
+        Some((visit, visit.follow(tags.matching(key.hash.tag()).next()?, key)?))
+    }
+
     /// Whether hits are stale, or `None` if the arena may not be read at all.
     #[inline(never)]
     fn staleness(self, flags: u64) -> Option<bool> {
@@ -173,24 +219,15 @@ impl<'a> Arena<'a> {
         let table = self.table();
         let (base, mut index) = self.home(table, key);
         for visited in 1..=MAX_PROBE_BUCKETS {
-            let bucket = bucket::at(self.words, base, index)?;
-            let sequence = load(&bucket[bucket::SEQUENCE]);
-            Safeguard::SeeSlots.fence();
-            let tags = Tags(load(&bucket[bucket::TAGS]));
-            for slot in tags.matching(key.hash.tag()) {
-                let slot = Slot(load(bucket.get(bucket::FIRST_SLOT + slot)?));
-                let Some(offset) = slot.offset() else { continue };
-                if slot.position() != key.hash.position() {
-                    continue;
-                }
-                Safeguard::SeeItem.fence();
+            let (visit, tags) = self.visit(table, base, index)?;
+            for offset in tags.matching(key.hash.tag()).filter_map(|slot| visit.follow(slot, key)) {
                 self.prefetch_chunk(offset);
                 claim(offset);
                 // Even another key is validated: it may be the next tenant of our key's old chunk.
                 let outcome = self
                     .examine(key, offset, stale)
                     .map(|found| found.map(|candidate| (candidate, take(&candidate))));
-                if !self.bucket_unchanged(bucket, sequence) || !self.table_unchanged(table) {
+                if !self.is_unchanged(&visit) {
                     return None;
                 }
                 if outcome.is_some() {
@@ -235,9 +272,20 @@ impl<'a> Arena<'a> {
     }
 
     #[inline(always)]
-    fn bucket_unchanged(self, bucket: &Bucket, sequence: u64) -> bool {
+    fn visit(self, table: TableWord, base: usize, index: usize) -> Option<(Visit<'a>, Tags)> {
+        let bucket = bucket::at(self.words, base, index)?;
+        let sequence = load(&bucket[bucket::SEQUENCE]);
+        Safeguard::SeeSlots.fence();
+        Some((Visit { table, bucket, sequence }, Tags(load(&bucket[bucket::TAGS]))))
+    }
+
+    /// Whether all that was read through the visit's slots is certain.
+    #[inline(always)]
+    fn is_unchanged(self, visit: &Visit<'_>) -> bool {
         Safeguard::BeforeValidate.fence();
-        load(&bucket[bucket::SEQUENCE]) == sequence || Safeguard::SequenceCheck.is_removed()
+        let sequence = load(&visit.bucket[bucket::SEQUENCE]);
+        (sequence == visit.sequence || Safeguard::SequenceCheck.is_removed())
+            && self.table_unchanged(visit.table)
     }
 
     #[inline(always)]

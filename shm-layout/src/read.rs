@@ -30,6 +30,35 @@ impl Lent<'_> {
 }
 
 impl<'a> Arena<'a> {
+    /// Borrows the key's value in the common case. After `None`, call [`Arena::lend`].
+    #[inline(always)]
+    pub fn lend_quickly(self, key: &Key<'_>, lane: Lane<'a>) -> Option<(Lent<'a>, Facts)> {
+        let pin = lane.free_pin()?;
+        let allowed = |_: &_| lane.pinning_allowed().then_some(());
+        let (found, ()) =
+            self.find_quickly(key, flag::TIERED, |offset| pin.hold(offset), allowed)?;
+        note_hit(lane, &found);
+        Some((Lent { words: found.value, len: found.value_len, _pin: pin }, found.facts))
+    }
+
+    /// Copies the key's value in the common case. After `None`, call [`Arena::copy`].
+    #[inline(always)]
+    pub fn copy_quickly(
+        self,
+        key: &Key<'_>,
+        lane: Lane<'a>,
+        buffer: &mut Vec<u8>,
+    ) -> Option<Facts> {
+        let copy = |found: &Candidate<'_>| copy_if_short(found, buffer).then_some(());
+        let Some((found, ())) = self.find_quickly(key, flag::TIERED | flag::COPY_READS, drop, copy)
+        else {
+            buffer.clear();
+            return None;
+        };
+        note_hit(lane, &found);
+        Some(found.facts)
+    }
+
     /// Borrows the key's value. `None` means that it must be copied instead: the lane has no pin
     /// to give, or the daemon has asked for copies.
     #[inline(always)]
@@ -49,10 +78,7 @@ impl<'a> Arena<'a> {
         lane: Option<Lane<'a>>,
         buffer: &mut Vec<u8>,
     ) -> Lookup<Facts> {
-        let copied = self.find(key, drop, |found| {
-            found.value_len <= MAX_RACING_COPY_BYTES
-                && bytes::copy_racing(found.value, found.value_len, buffer)
-        });
+        let copied = self.find(key, drop, |found| copy_if_short(found, buffer));
         match copied {
             Lookup::Hit((found, false)) => self.copy_slowly(key, lane, found.value_len, buffer),
             Lookup::Hit(_) => note(lane, copied).map(|(found, _)| found.facts),
@@ -122,14 +148,23 @@ fn note<'a, T>(
     outcome: Lookup<(Candidate<'a>, T)>,
 ) -> Lookup<(Candidate<'a>, T)> {
     match (lane, &outcome) {
-        (Some(lane), Lookup::Hit((found, _))) => {
-            lane.count_hit();
-            if found.heat < Marks::MAX_HEAT {
-                lane.record(ReadRecord::new(found.offset, found.facts.version));
-            }
-        }
+        (Some(lane), Lookup::Hit((found, _))) => note_hit(lane, found),
         (Some(lane), Lookup::Miss) => lane.count_miss(),
         _ => {}
     }
     outcome
+}
+
+#[inline(always)]
+fn note_hit(lane: Lane<'_>, found: &Candidate<'_>) {
+    lane.count_hit();
+    if found.heat < Marks::MAX_HEAT {
+        lane.record(ReadRecord::new(found.offset, found.facts.version));
+    }
+}
+
+#[inline(always)]
+fn copy_if_short(found: &Candidate<'_>, buffer: &mut Vec<u8>) -> bool {
+    found.value_len <= MAX_RACING_COPY_BYTES
+        && bytes::copy_racing(found.value, found.value_len, buffer)
 }

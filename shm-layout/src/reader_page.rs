@@ -157,9 +157,8 @@ impl<'a> Lane<'a> {
     /// A free pin for a value to be lent under.
     #[inline(always)]
     pub(crate) fn free_pin(self) -> Option<Pin<'a>> {
-        // Acquire, paired with the release in `Pin::drop`, which another thread may have run.
         let lendable = &self.view.control[FIRST_PIN..LANE_WORDS - 1];
-        lendable.iter().find(|pin| pin.load(Ordering::Acquire) == 0).map(Pin)
+        lendable.first().filter(|pin| is_free(pin)).or_else(|| first_free(lendable)).map(Pin)
     }
 
     /// Must be checked after [`Pin::hold`], whose fence pairs with the one in `forbid_pinning`.
@@ -190,6 +189,17 @@ impl<'a> Lane<'a> {
         self.view.records[number as usize % RECORDS].store(record.0, Ordering::Relaxed);
         self.view.control[RECORDED].store(number.wrapping_add(1), Ordering::Release);
     }
+}
+
+#[inline(never)]
+fn first_free(pins: &[AtomicU64]) -> Option<&AtomicU64> {
+    pins.iter().find(|pin| is_free(pin))
+}
+
+#[inline(always)]
+fn is_free(pin: &AtomicU64) -> bool {
+    // Acquire, paired with the release in `Pin::drop`, which another thread may have run.
+    pin.load(Ordering::Acquire) == 0
 }
 
 /// Only one thread writes a lane's counts, so they need no locked instruction.

@@ -62,7 +62,13 @@ impl Arenas {
     /// stands for "none yet", try [`Arenas::read_current`].
     #[inline(always)]
     pub(crate) fn read<T>(&self, read: impl FnOnce(View<'_>) -> Lookup<T>) -> Lookup<T> {
-        self.slots.read(read)
+        self.slots.with_view(read).unwrap_or(Lookup::Closed)
+    }
+
+    /// [`Arenas::read`] for a read that either hits or leaves the matter to a slower one.
+    #[inline(always)]
+    pub(crate) fn read_quickly<T>(&self, read: impl FnOnce(View<'_>) -> Option<T>) -> Option<T> {
+        self.slots.with_view(read)?
     }
 
     /// Runs a read in the client's current arena. [`Lookup::Closed`] calls for [`Arenas::attach`].

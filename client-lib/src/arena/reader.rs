@@ -31,22 +31,18 @@ impl Slots {
         Self([const { UnsafeCell::new(None) }; LANES])
     }
 
+    /// `None` if this thread has not read through these slots yet.
     #[inline(always)]
-    pub(super) fn read<T>(&self, read: impl FnOnce(View<'_>) -> Lookup<T>) -> Lookup<T> {
+    pub(super) fn with_view<T>(&self, read: impl FnOnce(View<'_>) -> T) -> Option<T> {
         let lane = thread_lane::current();
         // SAFETY: the slot is this thread's, and only `switch_and_read` changes it. No `read` calls
         // that, or runs any code of the caller's.
-        let Some(Some(attachment)) = self.0.get(lane).map(|slot| unsafe { &*slot.get() }) else {
-            return Lookup::Closed;
-        };
-        let (Some(arena), Some(page)) =
-            (Arena::new(attachment.arena.words()), ReaderPage::new(attachment.page.words()))
-        else {
-            return Lookup::AskDaemon;
-        };
+        let attachment = unsafe { &*self.0.get(lane)?.get() }.as_ref()?;
+        let arena = Arena::new(attachment.arena.words())?;
         // SAFETY: the lane is this thread's, it was opened when the slot was filled, and the page
         // came with the arena.
-        read(View { arena, hasher: &attachment.hasher, lane: Some(unsafe { page.lane(lane) }) })
+        let lane = unsafe { ReaderPage::new(attachment.page.words())?.lane(lane) };
+        Some(read(View { arena, hasher: &attachment.hasher, lane: Some(lane) }))
     }
 
     pub(super) fn switch_and_read<T>(
@@ -67,10 +63,10 @@ impl Slots {
             return view.map_or(Lookup::AskDaemon, read);
         };
         page.open_lane(lane);
-        // SAFETY: the slot is this thread's, which is not inside `read`.
+        // SAFETY: the slot is this thread's, which is not inside `with_view`.
         let previous = unsafe { (*self.0[lane].get()).replace(attachment) };
         drop((process, previous));
-        self.read(read)
+        self.with_view(read).unwrap_or(Lookup::AskDaemon)
     }
 }
 
@@ -94,11 +90,25 @@ impl View<'_> {
         let Some(lent) = self.lane.and_then(|lane| self.arena.lend(key, lane)) else {
             return self.get_copy(key);
         };
-        lent.map(|(lent, facts)| {
-            // SAFETY: the pin itself keeps both mappings in place. The process holds the attachment
-            // until `blank_unless_pinned` finds no pins, and a forked child never unmaps it.
-            Value::lent(unsafe { std::mem::transmute::<Lent<'_>, Lent<'static>>(lent) }, facts)
-        })
+        lent.map(Self::value)
+    }
+
+    /// The key's value in the common case. See `Arena::find_quickly`.
+    #[inline(always)]
+    pub(crate) fn get_quickly(&self, key: &Key<'_>) -> Option<Value> {
+        self.arena.lend_quickly(key, self.lane?).map(Self::value)
+    }
+
+    #[inline(always)]
+    pub(crate) fn get_into_quickly(&self, key: &Key<'_>, buffer: &mut Vec<u8>) -> Option<Facts> {
+        self.arena.copy_quickly(key, self.lane?, buffer)
+    }
+
+    #[inline(always)]
+    fn value((lent, facts): (Lent<'_>, Facts)) -> Value {
+        // SAFETY: the pin itself keeps both mappings in place. The process holds the attachment
+        // until `blank_unless_pinned` finds no pins, and a forked child never unmaps it.
+        Value::lent(unsafe { std::mem::transmute::<Lent<'_>, Lent<'static>>(lent) }, facts)
     }
 
     #[inline(always)]
