@@ -21,6 +21,10 @@ const MAX_QUEUED_BYTES_IN_ALL: (usize, usize) = (256 << 20, 256 << 10);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SubscriberId(u64);
 
+/// A point in the sequence of all events.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct EventMark(u64);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EventKind {
     TableChanged,
@@ -42,17 +46,25 @@ pub struct Event {
     pub topic: Box<str>,
     pub key: Box<[u8]>,
     pub unix_ms: u64,
+    mark: EventMark,
     bytes_in_all: Arc<AtomicUsize>,
 }
 
 impl Event {
-    fn new(kind: EventKind, topic: &str, key: &[u8], bytes_in_all: &Arc<AtomicUsize>) -> Self {
+    fn new(
+        kind: EventKind,
+        topic: &str,
+        key: &[u8],
+        mark: EventMark,
+        bytes_in_all: &Arc<AtomicUsize>,
+    ) -> Self {
         let unix_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         let event = Self {
             kind,
             topic: topic.into(),
             key: key.into(),
             unix_ms,
+            mark,
             bytes_in_all: Arc::clone(bytes_in_all),
         };
         bytes_in_all.fetch_add(event.bytes(), Ordering::Relaxed);
@@ -76,8 +88,8 @@ struct Subscriber {
     pattern_bytes: usize,
     queue: VecDeque<Arc<Event>>,
     queued_bytes: usize,
-    /// Whether events were dropped before the first in the queue.
-    lagged: bool,
+    /// Where events were first dropped, if that is yet to be told. It lies before the queue.
+    gap: Option<EventMark>,
     waker: Option<Waker>,
 }
 
@@ -90,9 +102,9 @@ impl Subscriber {
         }
         let mut dropped = 0;
         while (self.queue.len() >= max_events || self.queued_bytes + event.bytes() > max_bytes)
-            && self.pop().is_some()
+            && let Some(oldest) = self.pop()
         {
-            self.lagged = true;
+            self.gap.get_or_insert(oldest.mark);
             dropped += 1;
         }
         self.queued_bytes += event.bytes();
@@ -103,6 +115,11 @@ impl Subscriber {
 
     fn pop(&mut self) -> Option<Arc<Event>> {
         self.queue.pop_front().inspect(|event| self.queued_bytes -= event.bytes())
+    }
+
+    /// The place of the next notice.
+    fn next_mark(&self) -> Option<EventMark> {
+        self.gap.or(self.queue.front().map(|event| event.mark))
     }
 
     fn wake(&mut self) {
@@ -183,13 +200,21 @@ impl Hub {
             wanted
         });
         subscriber.queued_bytes = subscriber.queue.iter().map(|event| event.bytes()).sum();
-        subscriber.lagged &= !subscriber.patterns.is_empty();
+        subscriber.gap.take_if(|_| subscriber.patterns.is_empty());
         self.unlist(id, pattern);
+    }
+
+    pub(super) fn latest(&self) -> EventMark {
+        EventMark(self.published)
+    }
+
+    pub(super) fn has_backlog(&self, id: SubscriberId, until: EventMark) -> bool {
+        self.subscribers.get(&id).and_then(Subscriber::next_mark).is_some_and(|mark| mark <= until)
     }
 
     pub(super) fn next_notice(&mut self, id: SubscriberId, waker: &Waker) -> Option<Notice> {
         let subscriber = self.subscribers.get_mut(&id)?;
-        if std::mem::take(&mut subscriber.lagged) {
+        if subscriber.gap.take().is_some() {
             return Some(Notice::Lagged);
         }
         let event = subscriber.pop();
@@ -212,11 +237,11 @@ impl Hub {
         topic.extend(rule.table_of(key).map_or([DEFAULT_REGION_TOPIC, ""], |table| ["t:", table]));
         let crowded = self.bytes_in_all.load(Ordering::Relaxed) > MAX_QUEUED_BYTES_IN_ALL.0;
         let max_bytes = if crowded { MAX_QUEUED_BYTES_IN_ALL.1 } else { MAX_QUEUED_BYTES };
-        let mut event = None;
+        let (mut event, mark) = (None, EventMark(self.published));
         for_each_pattern(topic, scratch, |pattern| {
             for id in self.by_pattern.get(pattern).into_iter().flatten() {
                 let event = event.get_or_insert_with(|| {
-                    Arc::new(Event::new(kind, topic, key, &self.bytes_in_all))
+                    Arc::new(Event::new(kind, topic, key, mark, &self.bytes_in_all))
                 });
                 let subscriber = self.subscribers.get_mut(id).expect("listed subscribers exist");
                 self.dropped += subscriber.push(event, self.capacity, max_bytes);
@@ -229,8 +254,8 @@ impl Hub {
         for subscriber in
             self.subscribers.values_mut().filter(|subscriber| !subscriber.patterns.is_empty())
         {
+            subscriber.gap = subscriber.next_mark().or(Some(EventMark(self.published)));
             while subscriber.pop().is_some() {}
-            subscriber.lagged = true;
             subscriber.wake();
         }
     }

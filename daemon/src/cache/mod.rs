@@ -26,7 +26,7 @@ use localcached_store::{Store, Urgency};
 use tokio::sync::{Notify, RwLock};
 
 pub use self::access::{Peer, Role};
-pub use self::events::{EventKind, Notice, SubscriberId};
+pub use self::events::{EventKind, EventMark, Notice, SubscriberId};
 pub use self::metrics::Operation;
 pub use self::op::{Action, Answer, Condition, Op, Outcome, Pending, Refusal, Reply};
 use self::state::State;

@@ -11,7 +11,8 @@ use localcached_store::{Region, Time};
 use super::decide::{decide, found};
 use super::state::State;
 use super::{
-    Action, Answer, Cache, Notice, Op, Operation, Outcome, Peer, Refusal, Reply, Role, SubscriberId,
+    Action, Answer, Cache, EventMark, Notice, Op, Operation, Outcome, Peer, Refusal, Reply, Role,
+    SubscriberId,
 };
 
 /// One step of a scan looks at this many stretches of the index, of a few keys each,
@@ -162,6 +163,16 @@ impl<'a> Turn<'a> {
         self.check_pattern(pattern)?;
         subscriber.inspect(|&id| self.state.hub.unsubscribe(id, pattern));
         Ok(())
+    }
+
+    /// The latest event so far.
+    pub fn latest_event(&self) -> EventMark {
+        self.state.hub.latest()
+    }
+
+    /// Whether the subscriber has yet to be told of an event, or a gap, up to `until`.
+    pub fn has_backlog(&self, subscriber: SubscriberId, until: EventMark) -> bool {
+        self.state.hub.has_backlog(subscriber, until)
     }
 
     /// Forgets a subscriber and all its subscriptions.

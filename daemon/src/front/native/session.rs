@@ -11,7 +11,7 @@ use localcached_shm_layout::{clock, header};
 use super::encode::{self, Room, Style};
 use super::replies::{Replies, Shape};
 use super::translate::{self, ruled, ttl};
-use crate::cache::{Action, Op, Operation, Refusal, Role, SubscriberId, Turn};
+use crate::cache::{Action, EventMark, Op, Operation, Refusal, Role, SubscriberId, Turn};
 use crate::front::limits::{ALLOWANCE_BYTES, Seat};
 
 /// A connection takes no more requests while this much of its replies is unsent.
@@ -25,7 +25,7 @@ pub(super) enum Served {
     Done,
     /// Done, and it was enough work that other connections should have a turn.
     DoneAndYield,
-    /// Not started: it must wait for the replies before it.
+    /// Not started: it must wait for the replies or events before it.
     Later,
 }
 
@@ -35,6 +35,8 @@ pub(super) struct Session {
     /// To go with the first unsent byte.
     pub(super) descriptors: Option<[OwnedFd; 2]>,
     pub(super) subscriber: Option<SubscriberId>,
+    /// The last event that a waiting UNSUBSCRIBE lets out first. Later ones cannot hold it up.
+    unsubscribe_after: Option<EventMark>,
     attached: bool,
     /// Whether a pending request concerns all keys, so that no other may overtake it.
     exclusive: bool,
@@ -47,6 +49,7 @@ impl Session {
             replies: Replies::default(),
             descriptors: None,
             subscriber: None,
+            unsubscribe_after: None,
             attached: false,
             exclusive: false,
         }
@@ -171,8 +174,11 @@ impl Session {
                 (Operation::Subscribe, Served::Done)
             }
             Request::Unsubscribe(pattern) => {
-                // As far as there is room, the events from before this request are still sent.
-                self.take_events(turn, Waker::noop());
+                let until = *self.unsubscribe_after.get_or_insert(turn.latest_event());
+                if self.subscriber.is_some_and(|id| turn.has_backlog(id, until)) {
+                    return Served::Later;
+                }
+                self.unsubscribe_after = None;
                 encode::done(self.replies.next(), turn.unsubscribe(self.subscriber, pattern));
                 (Operation::Subscribe, Served::DoneAndYield)
             }
