@@ -2,6 +2,8 @@
 //! events, a tier or the statistics.
 
 mod access;
+#[cfg(test)]
+pub mod allocations;
 mod decide;
 mod events;
 mod fills;
@@ -22,7 +24,7 @@ use std::time::Instant;
 
 use localcached_protocol::names::KeyRule;
 use localcached_shm_layout::clock;
-use localcached_store::{Store, Urgency};
+use localcached_store::{Store, Urgency, Version};
 use tokio::sync::{Notify, RwLock};
 
 pub use self::access::{Peer, Role};
@@ -67,6 +69,7 @@ impl Cache {
             store,
             key_rule: settings.key_rule,
             last_version: settings.first_version,
+            floor: Version(0),
             hub: events::Hub::new(settings.pubsub_capacity),
             fills: fills::Fills::default(),
             queues: tiered::Queues::default(),

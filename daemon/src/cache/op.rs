@@ -102,26 +102,6 @@ pub enum Answer<'a> {
     Pending(Pending),
 }
 
-impl Answer<'_> {
-    /// The reply as a future either way, for one that must queue behind a pending one.
-    pub fn into_pending(self) -> Pending {
-        let reply = match self {
-            Self::Pending(pending) => return pending,
-            Self::Ready(reply) => reply,
-        };
-        Box::pin(std::future::ready(reply.map(|outcome| match outcome {
-            Outcome::Found(entry, ttl) => {
-                Outcome::Found(entry.with_value(entry.value.to_vec().into()), ttl)
-            }
-            Outcome::Missing => Outcome::Missing,
-            Outcome::Stored(version) => Outcome::Stored(version),
-            Outcome::Conflict => Outcome::Conflict,
-            Outcome::Integer(sum) => Outcome::Integer(sum),
-            Outcome::Done => Outcome::Done,
-        })))
-    }
-}
-
 /// Why a request changed nothing. No message holds a key or a value.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {

@@ -18,6 +18,8 @@ pub(super) struct State {
     pub(super) store: Store,
     pub(super) key_rule: KeyRule,
     pub(super) last_version: u64,
+    /// The arena takes lower versions for flushed.
+    pub(super) floor: Version,
     pub(super) hub: Hub,
     pub(super) fills: Fills,
     pub(super) queues: Queues,
@@ -69,8 +71,8 @@ impl State {
 
     /// Empties the cache with one store.
     pub(super) fn publish_flush(&mut self) {
-        let floor = self.next_version();
-        self.store.purge(Region::DEFAULT, floor);
+        self.floor = self.next_version();
+        self.store.purge(Region::DEFAULT, self.floor);
         self.fills.void_all();
         self.hub.publish_gap();
     }

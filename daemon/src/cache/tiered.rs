@@ -95,15 +95,15 @@ impl Cache {
             let _not_clearing = self.0.tier_gate.read().await;
             // Whoever asked may have gone, but the operation stands.
             let _ = sender.send(self.execute_on_tier(&op).await);
+            self.lock().queues.bytes -= weight(&op);
         }
     }
 
     fn next_waiting(&self, key: &[u8]) -> Option<Waiting> {
         let queues = &mut self.lock().queues;
         let next = queues.by_key.get_mut(key)?.pop_front();
-        match &next {
-            Some((op, _)) => queues.bytes -= weight(op),
-            None => _ = queues.by_key.remove(key),
+        if next.is_none() {
+            queues.by_key.remove(key);
         }
         next
     }
@@ -155,8 +155,12 @@ impl Cache {
 
             let mut state = self.lock();
             let unchanged = state.fills.redeem(&op.key, token);
-            let loaded = loaded?;
-            if let Some(entry) = loaded.as_ref().filter(|_| unchanged) {
+            let mut loaded = loaded?;
+            if let Some(entry) = loaded.as_mut().filter(|_| unchanged) {
+                // It outlived a flush that failed, and would be dead on arrival in the arena.
+                if entry.version < state.floor {
+                    entry.version = state.next_version();
+                }
                 let key = state.store.key(Region::DEFAULT, &op.key);
                 // Without room the entry is served all the same, and fetched again next time.
                 let _ = state.store.put(&key, entry.with_value(&*entry.value), clock::now());

@@ -30,6 +30,13 @@ enum Queued {
     Pending(Pin<Box<dyn Future<Output = Vec<u8>> + Send>>),
 }
 
+/// An answer that is pending, and the bytes of the ready ones that follow it in the same reply.
+struct Waiting {
+    pending: Pending,
+    style: Style,
+    following: Vec<u8>,
+}
+
 #[derive(Default)]
 pub(super) struct Replies {
     /// Whole frames that are ready for the socket.
@@ -81,14 +88,10 @@ impl Replies {
     ) {
         let out = self.next();
         let mut assembly = Assembly::begin(out, shape, room);
-        let mut waiting = Vec::new();
         for (op, style) in ops {
-            match turn.execute(op) {
-                Answer::Ready(reply) if waiting.is_empty() => assembly.add(out, style, &reply),
-                answer => waiting.push((answer.into_pending(), style)),
-            }
+            assembly.take(out, style, turn.execute(op));
         }
-        self.end(turn, operation, assembly, waiting);
+        self.end(turn, operation, assembly);
     }
 
     /// Replies to a request that is not an operation on a key.
@@ -101,32 +104,23 @@ impl Replies {
     ) {
         let out = self.next();
         let mut assembly = Assembly::begin(out, Shape::Single, room);
-        let mut waiting = Vec::new();
-        match answer {
-            Answer::Ready(reply) => assembly.add(out, Style::EXTENDED, &reply),
-            Answer::Pending(pending) => waiting.push((pending, Style::EXTENDED)),
-        }
-        self.end(turn, operation, assembly, waiting);
+        assembly.take(out, Style::EXTENDED, answer);
+        self.end(turn, operation, assembly);
     }
 
     #[inline]
-    fn end(
-        &mut self,
-        turn: &mut Turn<'_>,
-        operation: Operation,
-        mut assembly: Assembly,
-        waiting: Vec<(Pending, Style)>,
-    ) {
-        if waiting.is_empty() {
+    fn end(&mut self, turn: &mut Turn<'_>, operation: Operation, mut assembly: Assembly) {
+        if assembly.waiting.is_empty() {
             assembly.end(self.next());
             return turn.finish(operation);
         }
         let mut frame = self.next().split_off(std::mem::take(&mut assembly.start));
         let finish = turn.defer(operation);
         self.queue.push_back(Queued::Pending(Box::pin(async move {
-            for (pending, style) in waiting {
+            for Waiting { pending, style, following } in std::mem::take(&mut assembly.waiting) {
                 let reply = pending.await;
                 assembly.add(&mut frame, style, &reply);
+                frame.extend_from_slice(&following);
             }
             assembly.end(&mut frame);
             finish();
@@ -155,6 +149,9 @@ struct Assembly {
     shape: Shape,
     room: Room,
     start: usize,
+    /// The bytes of the nested answers so far, wherever they are kept.
+    nested_bytes: usize,
+    waiting: Vec<Waiting>,
     found: u32,
     refused: bool,
 }
@@ -167,7 +164,24 @@ impl Assembly {
         } else {
             out.len()
         };
-        Self { shape, room, start, found: 0, refused: false }
+        Self { shape, room, start, nested_bytes: 0, waiting: Vec::new(), found: 0, refused: false }
+    }
+
+    /// A ready answer is encoded at once, so that a value with no room in the reply is never copied.
+    #[inline]
+    fn take(&mut self, out: &mut Vec<u8>, style: Style, answer: Answer<'_>) {
+        match answer {
+            Answer::Ready(reply) => match self.waiting.pop() {
+                None => self.add(out, style, &reply),
+                Some(mut last) => {
+                    self.add(&mut last.following, style, &reply);
+                    self.waiting.push(last);
+                }
+            },
+            Answer::Pending(pending) => {
+                self.waiting.push(Waiting { pending, style, following: Vec::new() })
+            }
+        }
     }
 
     #[inline]
@@ -175,7 +189,7 @@ impl Assembly {
         match (self.shape, reply) {
             (Shape::Single, _) => encode::reply(out, style, self.room, reply),
             (Shape::Nested { max_bytes }, _) => {
-                let so_far = out.len() - self.start;
+                let (so_far, before) = (self.nested_bytes, out.len());
                 let room = if so_far > max_bytes {
                     Room {
                         bytes: 0,
@@ -185,6 +199,7 @@ impl Assembly {
                     Room { bytes: self.room.bytes.saturating_sub(so_far), ..self.room }
                 };
                 encode::reply(out, style, room, reply);
+                self.nested_bytes += out.len() - before;
             }
             (Shape::Count { .. }, Ok(outcome)) => {
                 self.found += u32::from(*outcome != Outcome::Missing)
