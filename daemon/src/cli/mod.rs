@@ -3,6 +3,8 @@
 mod bench;
 mod entries;
 mod stats;
+#[cfg(test)]
+mod tests;
 mod text;
 mod top;
 
@@ -12,7 +14,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{CommandFactory, FromArgMatches, Parser};
 use localcached_client::{Client, ConnectOptions};
 
@@ -82,7 +84,7 @@ impl Target {
 type Found = bool;
 
 pub fn run() -> ExitCode {
-    match parse().and_then(execute) {
+    match parse(std::env::args_os().collect()).and_then(execute) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::from(1),
         // Whoever was reading our output has seen enough.
@@ -125,8 +127,9 @@ fn execute(command: Command) -> Result<Found> {
             io::stdout().write_all(&script)?;
         }
         Command::Man { folder } => {
-            std::fs::create_dir_all(&folder)?;
-            clap_mangen::generate_to(definition(), folder)?;
+            std::fs::create_dir_all(&folder)
+                .and_then(|()| clap_mangen::generate_to(definition(), &folder))
+                .with_context(|| format!("cannot write the pages into {}", folder.display()))?;
         }
     }
     Ok(true)
@@ -139,8 +142,8 @@ fn definition() -> clap::Command {
     })
 }
 
-fn parse() -> Result<Command> {
-    let arguments = with_subcommand_first(std::env::args_os().collect());
+fn parse(arguments: Vec<OsString>) -> Result<Command> {
+    let arguments = with_subcommand_first(arguments);
     let parse_with = |definition: clap::Command| {
         Command::from_arg_matches(&definition.get_matches_from(&arguments))
     };

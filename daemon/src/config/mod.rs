@@ -194,6 +194,8 @@ impl Config {
 pub fn with_variables(serve: Command) -> Command {
     serve.mut_args(|flag| {
         let name = format!("LOCALCACHED_{}", flag.get_id().as_str().to_uppercase());
-        flag.env(name).hide_env_values(true)
+        // So that `--max-keys -1` is a wrong value of that flag, and not an unknown flag.
+        let takes_values = flag.get_action().takes_values();
+        flag.env(name).hide_env_values(true).allow_negative_numbers(takes_values)
     })
 }

@@ -1,0 +1,107 @@
+//! Settings of the real daemon, from flags, variables and the file.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use crate::run::{Running, command, run};
+use crate::support::{Daemon, binary, set_frame};
+
+#[test]
+fn a_flag_beats_a_variable_which_beats_the_file() {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    let text = "max-memory = '1MiB'\npressure-hot = 0.91\npressure_cool = 0.5\nsocket-mode = 0o640\nkeys = 'any'";
+    std::io::Write::write_all(&mut file, text.as_bytes()).unwrap();
+    let mut command = binary();
+    command.env("LOCALCACHED_CONFIG", file.path());
+    command.env("LOCALCACHED_MAX_MEMORY", "2MiB").env("LOCALCACHED_PRESSURE_HOT", "92%");
+    let mut daemon = Daemon::prepare(command, &["--max-memory", "3MiB"]);
+    daemon.launch();
+
+    assert_eq!(daemon.number("/memory/max_bytes"), 3 << 20);
+    let pressure = &daemon.report()["pressure"];
+    assert_eq!([&pressure["hot"], &pressure["cool"]], [0.92, 0.5]);
+    assert_eq!(daemon.socket().metadata().unwrap().mode() & 0o777, 0o640);
+    assert_eq!(daemon.raw().call(&set_frame(1, 0, "loose", b"1", 0)).0, 0);
+}
+
+#[test]
+fn by_default_it_takes_a_quarter_of_the_host_and_only_its_owner_may_connect() {
+    let daemon = Daemon::start(&[]);
+    assert_eq!(daemon.number("/memory/max_bytes"), 2 << 30);
+    assert_eq!(daemon.socket().metadata().unwrap().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_wrong_setting_stops_the_start_and_is_named_wherever_it_came_from() {
+    let folder = tempfile::tempdir().unwrap();
+    let (socket, file) = (folder.path().join("socket"), folder.path().join("file.toml"));
+    for (name, value) in [
+        ("socket-mode", "999"),
+        ("socket-group", "no such group"),
+        ("max-memory", "lots"),
+        ("max-memory", "1"),
+        ("max-memory", "900TiB"),
+        ("max-keys", "0"),
+        ("max-keys", "-1"),
+        ("max-frame", "2GiB"),
+        ("keys", "loose"),
+        ("pubsub-capacity", "0"),
+        ("log-level", "loud"),
+        ("pressure-hot", "85"),
+        ("pressure-hot", "0.5"),
+        ("pressure-cool", "0.9"),
+        ("pressure-poll", "150"),
+        ("pressure-floor", "low"),
+        ("readers", "no such user"),
+        ("writers", "@no such group"),
+        ("admins", "no such user"),
+        ("socket-only", "no such user"),
+        ("max-connections", "0"),
+        ("max-readers", "many"),
+        ("max-buffered", "0"),
+    ] {
+        run(&socket, &[&format!("--{name}"), value]).assert_failed_naming(name);
+        let variable = format!("LOCALCACHED_{}", name.to_uppercase().replace('-', "_"));
+        Running::start(command(&socket, &[]).env(variable, value))
+            .wait()
+            .assert_failed_naming(name);
+        fs::write(&file, format!("{name} = {value:?}")).unwrap();
+        run(&socket, &["--config", file.to_str().unwrap()]).assert_failed_naming(name);
+        assert!(!socket.exists());
+    }
+}
+
+#[test]
+fn a_wrong_file_is_named_with_the_line_and_the_cause() {
+    let folder = tempfile::tempdir().unwrap();
+    let (socket, file) = (folder.path().join("socket"), folder.path().join("file.toml"));
+    let start = || run(&socket, &["--config", file.to_str().unwrap()]);
+    start().assert_failed_naming("file.toml");
+    for (text, cause) in [
+        (&b"\nmax-memroy = 1"[..], r#"line 2: "max-memroy": there is no such setting"#),
+        (b"max-keys = 1\nmax_keys = 2", "set twice"),
+        (b"max-keys = [1, 2]", "one value"),
+        (b"max-keys = true", "not a boolean"),
+        (b"[serve]\nmax-keys = 1", r#"line 1: "serve""#),
+        (b"serve.max-keys = 1", r#"line 1: "serve""#),
+        (b"max-memory = 1GiB", "line 1"),
+        (b"# caf\xe9", "UTF-8"),
+    ] {
+        fs::write(&file, text).unwrap();
+        let ended = start();
+        ended.assert_failed_naming(cause);
+        ended.assert_failed_naming("file.toml");
+    }
+}
+
+#[test]
+fn a_file_saved_on_windows_is_read() {
+    let text = "\u{feff}# café\r\nmax-memory = '5MiB'\r\n";
+    let utf16 = |bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    for bytes in [text.as_bytes().to_vec(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, bytes).unwrap();
+        let daemon = Daemon::start(&["--config", file.path().to_str().unwrap()]);
+        assert_eq!(daemon.number("/memory/max_bytes"), 5 << 20);
+    }
+}
