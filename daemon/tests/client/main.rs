@@ -1,0 +1,18 @@
+//! The client library against the real binary.
+
+#[path = "../../src/cache/allocations.rs"]
+mod allocations;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod arena_access;
+mod asynchronous;
+mod batches;
+mod capacity;
+mod common;
+mod go_between;
+mod guards;
+mod hit_cost;
+mod methods;
+mod processes;
+mod subscriptions;
