@@ -48,6 +48,9 @@ impl AsyncClient {
     /// See [`Client::get`].
     #[inline]
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
+        if let Some(value) = self.handle.get_quickly(key.as_ref()) {
+            return Ok(Some(value));
+        }
         match self.handle.try_get(key.as_ref()) {
             Some(answer) => Ok(answer),
             // Boxed, so that the future of a hit stays small.
@@ -62,6 +65,9 @@ impl AsyncClient {
         key: impl AsRef<[u8]>,
         buffer: &mut Vec<u8>,
     ) -> Result<Option<Metadata>> {
+        if let Some(metadata) = self.handle.get_into_quickly(key.as_ref(), buffer) {
+            return Ok(Some(metadata));
+        }
         match self.handle.try_get_into(key.as_ref(), buffer) {
             Some(answer) => Ok(answer),
             None => Box::pin(self.handle.get_into(key.as_ref(), buffer)).await,
@@ -90,8 +96,8 @@ impl AsyncClient {
         key: impl AsRef<[u8]>,
         known: Version,
     ) -> Result<Revalidated> {
-        match self.handle.try_get(key.as_ref()) {
-            Some(answer) => Ok(Revalidated::of(answer, known)),
+        match self.handle.try_get_if_changed(key.as_ref(), known) {
+            Some(answer) => Ok(answer),
             None => self.handle.get_if_changed(key.as_ref(), known).await,
         }
     }

@@ -75,8 +75,8 @@ impl Client {
 
     /// Reads a key, unless it still has the `known` version.
     pub fn get_if_changed(&self, key: impl AsRef<[u8]>, known: Version) -> Result<Revalidated> {
-        match self.0.try_get(key.as_ref()) {
-            Some(answer) => Ok(Revalidated::of(answer, known)),
+        match self.0.try_get_if_changed(key.as_ref(), known) {
+            Some(answer) => Ok(answer),
             None => run_blocking(self.0.get_if_changed(key.as_ref(), known)),
         }
     }

@@ -56,6 +56,15 @@ impl Handle {
         answer(self.arenas.read(|view| view.get_into(&view.key(key), buffer)).map(Metadata))
     }
 
+    /// Checks the version first, so that an unchanged value is neither pinned nor copied.
+    pub(crate) fn try_get_if_changed(&self, key: &[u8], known: Version) -> Option<Revalidated> {
+        match answer(self.arenas.read(|view| view.facts(&view.key(key))))?.map(Metadata) {
+            Some(metadata) if metadata.version() == known => Some(Revalidated::Unchanged),
+            Some(_) => Some(Revalidated::of(self.try_get(key)?, known)),
+            None => Some(Revalidated::Missing),
+        }
+    }
+
     pub(crate) async fn get(&self, key: &[u8]) -> Result<Option<Value>> {
         match answer(self.read_attached(|view| view.get(&view.key(key))).await?) {
             Some(answer) => Ok(answer),
@@ -120,6 +129,9 @@ impl Handle {
 
     /// Never attaches, so that it never waits.
     pub(crate) fn peek(&self, key: &[u8]) -> Result<Option<Value>> {
+        if let Some(value) = self.get_quickly(key) {
+            return Ok(Some(value));
+        }
         match self.read_current(|view| view.get(&view.key(key))) {
             Lookup::Hit(value) => Ok(Some(value)),
             Lookup::Miss | Lookup::NotInMemory => Ok(None),

@@ -15,7 +15,16 @@ const SHAPE: usize = 2;
 
 /// The bytes that an item needs.
 pub fn size(key_len: usize, value_len: usize) -> usize {
-    8 * (HEADER_WORDS + key_len.div_ceil(8) + value_len.div_ceil(8))
+    8 * (HEADER_WORDS + words_for(key_len) + words_for(value_len))
+}
+
+#[inline(always)]
+#[expect(
+    clippy::manual_div_ceil,
+    reason = "lengths cannot overflow, and this is fewer instructions"
+)]
+fn words_for(len: usize) -> usize {
+    (len + 7) / 8
 }
 
 /// A view of what may be an item. Until validated, any of it may be another item's bytes.
@@ -62,14 +71,14 @@ impl<'a> Item<'a> {
 
     /// The words that hold the key.
     pub fn key_words(self, shape: Shape) -> Option<&'a [AtomicU64]> {
-        self.body.get(..shape.key_len().div_ceil(8))
+        self.body.get(..words_for(shape.key_len()))
     }
 
     /// The words that hold the value.
     #[inline(always)]
     pub fn value_words(self, key_len: usize, value_len: usize) -> Option<&'a [AtomicU64]> {
-        let start = key_len.div_ceil(8);
-        self.body.get(start..start + value_len.div_ceil(8))
+        let start = words_for(key_len);
+        self.body.get(start..start + words_for(value_len))
     }
 
     /// Fills the chunk. For the daemon, before any slot points here.
@@ -85,7 +94,7 @@ impl<'a> Item<'a> {
         self.header[VERSION].store(version.0, Ordering::Relaxed);
         self.header[SHAPE].store(shape.0, Ordering::Relaxed);
         self.set_marks(marks);
-        let (key_words, value_words) = self.body.split_at(key.bytes.len().div_ceil(8));
+        let (key_words, value_words) = self.body.split_at(words_for(key.bytes.len()));
         bytes::store(key_words, key.bytes);
         bytes::store(value_words, value);
     }
@@ -169,8 +178,7 @@ impl Marks {
     /// When the item expires.
     #[inline(always)]
     pub fn deadline(self) -> Option<Time> {
-        let micros = self.0 & Time::MAX.micros();
-        (micros != 0).then(|| Time::from_micros(micros))
+        Time::from_bits(self.0)
     }
 
     /// How often the item is known to have been read lately.

@@ -77,35 +77,41 @@ pub struct Version(pub u64);
 
 /// A reading of `CLOCK_MONOTONIC`, in microseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Time(u64);
+pub struct Time(NonZeroU64);
 
 impl Time {
     /// How many bits a time takes, which is enough for 570 years.
     pub const BITS: u32 = 54;
     /// The latest time. Later ones saturate to it.
-    pub const MAX: Self = Self((1 << Self::BITS) - 1);
+    pub const MAX: Self = Self(NonZeroU64::new((1 << Self::BITS) - 1).unwrap());
 
     /// Saturates at both ends, since zero stands for "no deadline" in an item.
     #[inline(always)]
     pub fn from_micros(micros: u64) -> Self {
-        Self(micros.clamp(1, Self::MAX.0))
+        Self::from_bits(micros.min(Self::MAX.micros())).unwrap_or(Self(NonZeroU64::MIN))
+    }
+
+    /// Reads the low [`Time::BITS`] bits. Zero means "none".
+    #[inline(always)]
+    pub(crate) fn from_bits(bits: u64) -> Option<Self> {
+        NonZeroU64::new(bits & Self::MAX.micros()).map(Self)
     }
 
     /// The stored form.
     #[inline(always)]
     pub fn micros(self) -> u64 {
-        self.0
+        self.0.get()
     }
 
     /// The time this much later.
     pub fn after(self, span: Duration) -> Self {
         let micros = u64::try_from(span.as_micros()).unwrap_or(u64::MAX);
-        Self::from_micros(self.0.saturating_add(micros))
+        Self::from_micros(self.micros().saturating_add(micros))
     }
 
     /// The span from `earlier` to this time, or zero if there is none.
     pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_micros(self.0.saturating_sub(earlier.0))
+        Duration::from_micros(self.micros().saturating_sub(earlier.micros()))
     }
 }
 

@@ -59,6 +59,8 @@ fn read(words: &[AtomicU64], key: &Key<'_>) -> Lookup<Vec<u8>> {
             assert!(all.start <= bytes.start.cast() && bytes.end.cast() <= all.end);
             assert_eq!(lent.bytes(), value);
         }
+        assert!(arena.lend_quickly(key, lane).is_none_or(|(lent, _)| lent.bytes() == value));
+        assert!(arena.copy_quickly(key, lane, &mut laneless).is_none() || laneless == value);
         assert_eq!(page.pins().count(), 0);
         copied.map(|_| value)
     })

@@ -116,6 +116,10 @@ impl View<'_> {
         self.arena.copy(key, self.lane, buffer)
     }
 
+    pub(crate) fn facts(&self, key: &Key<'_>) -> Lookup<Facts> {
+        self.arena.facts(key, self.lane)
+    }
+
     #[cold]
     #[inline(never)]
     fn get_copy(self, key: &Key<'_>) -> Lookup<Value> {

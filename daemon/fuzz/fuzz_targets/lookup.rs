@@ -65,6 +65,9 @@ fn read_all(words: &[AtomicU64], page: ReaderPage<'_>) {
             assert!(all.start <= bytes.start.cast() && bytes.end.cast() <= all.end);
             assert_eq!(lent.bytes(), value);
         }
+        assert!(arena.lend_quickly(&key, lane).is_none_or(|(lent, _)| lent.bytes() == value));
+        let mut quick = Vec::with_capacity(value.len());
+        assert!(arena.copy_quickly(&key, lane, &mut quick).is_none() || quick == value);
     }
     assert_eq!(page.pins().count(), 0);
 }

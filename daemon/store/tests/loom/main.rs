@@ -11,7 +11,7 @@ mod support;
 use localcached_shm_layout::sync::Safeguard::*;
 
 use crate::models::*;
-use crate::support::Read::{Copy, Lend};
+use crate::support::Read::{self, Copy, Lend, QuickCopy, QuickLend};
 use crate::support::Seen::{Absent, Value};
 use crate::support::Violation::*;
 use crate::support::{assert_breaks, assert_holds};
@@ -19,11 +19,13 @@ use crate::support::{assert_breaks, assert_holds};
 #[test]
 fn a_copy_is_whole_and_fresh_while_its_chunk_is_recycled() {
     assert_holds(|| recycle(Copy), &[Value(1), Value(2)]);
+    assert_holds(|| recycle(QuickCopy), &[Value(1), Value(2)]);
 }
 
 #[test]
 fn lent_bytes_stay_while_their_chunk_is_recycled() {
     assert_holds(|| recycle(Lend), &[Value(1), Value(2)]);
+    assert_holds(|| recycle(QuickLend), &[Value(1), Value(2)]);
 }
 
 #[test]
@@ -46,6 +48,9 @@ fn a_removed_key_never_shows_the_next_tenant_of_its_slot() {
     for read in [Copy, Lend] {
         assert_holds(move || remove(read), &[Value(1), Absent]);
     }
+    for read in [QuickCopy, QuickLend] {
+        assert_holds(move || remove(read), &[Value(1), support::Seen::Declined]);
+    }
 }
 
 #[test]
@@ -55,14 +60,14 @@ fn an_overflowed_key_is_found_while_its_home_bucket_changes() {
 
 #[test]
 fn a_key_is_found_while_the_table_grows_and_is_punched() {
-    for read in [Copy, Lend] {
+    for read in Read::ALL {
         assert_holds(move || grow(read), &[Value(1)]);
     }
 }
 
 #[test]
 fn a_write_after_the_switch_reaches_a_reader_of_the_old_table() {
-    for read in [Copy, Lend] {
+    for read in Read::ALL {
         assert_holds(move || write_after_switch(read), &[Value(1), Value(2)]);
     }
 }
@@ -95,6 +100,7 @@ fn without_before_validate_a_punched_table_hides_a_key() {
 #[test]
 fn without_after_pin_lent_bytes_change() {
     assert_breaks(AfterPin, || recycle(Lend), LentBytesChanged);
+    assert_breaks(AfterPin, || recycle(QuickLend), LentBytesChanged);
 }
 
 #[test]
@@ -125,6 +131,7 @@ fn without_before_punch_a_punched_table_hides_a_key() {
 #[test]
 fn without_the_sequence_check_a_copy_takes_recycled_bytes() {
     assert_breaks(SequenceCheck, || recycle(Copy), TornCopy);
+    assert_breaks(SequenceCheck, || recycle(QuickCopy), TornCopy);
 }
 
 #[test]

@@ -20,6 +20,12 @@ const SEED: u64 = 7;
 pub enum Read {
     Copy,
     Lend,
+    QuickCopy,
+    QuickLend,
+}
+
+impl Read {
+    pub const ALL: [Self; 4] = [Self::Copy, Self::Lend, Self::QuickCopy, Self::QuickLend];
 }
 
 /// A result that keeps the promises.
@@ -218,6 +224,19 @@ impl Client {
                 let found = self.arena().lend(&self.key(), self.lane()).expect("a pin is free");
                 let found = found.map(|(lent, facts)| (lent.bytes().to_vec(), facts));
                 (found, Violation::LentBytesChanged)
+            }
+            Read::QuickCopy => {
+                let mut bytes = Vec::with_capacity(value_len);
+                let found = self.arena().copy_quickly(&self.key(), self.lane(), &mut bytes);
+                (
+                    found.map_or(Lookup::AskDaemon, |facts| Lookup::Hit((bytes, facts))),
+                    Violation::TornCopy,
+                )
+            }
+            Read::QuickLend => {
+                let found = self.arena().lend_quickly(&self.key(), self.lane());
+                let found = found.map(|(lent, facts)| (lent.bytes().to_vec(), facts));
+                (found.map_or(Lookup::AskDaemon, Lookup::Hit), Violation::LentBytesChanged)
             }
         };
         match found {

@@ -201,6 +201,13 @@ impl Client {
             });
             assert_eq!(facts, copied);
         }
+        if let Some((lent, facts)) = arena.lend_quickly(&key, self.lane()) {
+            assert!(Lookup::Hit(facts) == copied && lent.bytes() == value);
+        }
+        match arena.copy_quickly(&key, self.lane(), &mut laneless) {
+            Some(facts) => assert!(Lookup::Hit(facts) == copied && laneless == value),
+            None => assert!(laneless.is_empty()),
+        }
         copied.map(|facts| Entry {
             value,
             format: facts.format,
