@@ -1,7 +1,7 @@
 //! One connection to the daemon, with its buffers.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use localcached_protocol::frame::{self, Split};
@@ -189,6 +189,12 @@ impl Connection {
             }
             self.whole_frames += 1;
         }
+    }
+}
+
+impl AsFd for Connection {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.stream.as_fd()
     }
 }
 
