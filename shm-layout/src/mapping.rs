@@ -3,10 +3,12 @@
 use std::ffi::c_void;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::ptr::{self, NonNull};
 
 use crate::sync::AtomicU64;
+
+const BLANK: libc::c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
 
 /// What this process may do to a mapping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,8 +28,8 @@ impl Access {
     }
 }
 
-/// A mapping that is left out of core dumps, forks and `mlockall`, all of which would make its
-/// holes resident or keep it alive.
+/// A mapping that is left out of core dumps, forks and an earlier `mlockall`, all of which would
+/// make its holes resident or keep it alive.
 #[derive(Debug)]
 pub struct Mapping {
     start: NonNull<c_void>,
@@ -53,18 +55,9 @@ impl Mapping {
         let mut status: libc::stat = unsafe { std::mem::zeroed() };
         // SAFETY: `status` is valid to write and `fd` is open.
         check(unsafe { libc::fstat(fd, &mut status) })?;
-        let len = status.st_size as usize;
 
-        // Under `mlockall(MCL_FUTURE)` an accessible mapping would be filled at once.
-        // SAFETY: the kernel picks the address, so nothing is replaced.
-        let start =
-            unsafe { libc::mmap(ptr::null_mut(), len, libc::PROT_NONE, libc::MAP_SHARED, fd, 0) };
-        let start = NonNull::new(start)
-            .filter(|start| start.as_ptr() != libc::MAP_FAILED)
-            .ok_or_else(io::Error::last_os_error)?;
-        let mapping = Self { start, len, access };
-        mapping.advise(0..len, libc::MADV_DONTFORK)?;
-        mapping.open_up()?;
+        let mapping = Self::unlocked(status.st_size as usize, access, libc::MAP_SHARED, fd)?;
+        mapping.set_inherited(false)?;
         Ok(mapping)
     }
 
@@ -94,14 +87,20 @@ impl Mapping {
     /// Byte slices into the mapping must not be read again, unless [`Mapping::restore`] has put
     /// their bytes back.
     pub unsafe fn blank(&self) -> io::Result<()> {
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_FIXED;
-        let protection = self.access.protection();
-        // SAFETY: this replaces only our own range, in one step, with memory of the same access.
-        let start = unsafe { libc::mmap(self.start.as_ptr(), self.len, protection, flags, -1, 0) };
-        if start == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
-        }
-        self.advise(0..self.len, libc::MADV_DONTDUMP)
+        let (ours, len) = (self.start.as_ptr(), self.len);
+        let Ok(blank) = Self::unlocked(len, self.access, BLANK, -1) else {
+            // There is no address space to spare. This needs none, but `mlockall` would fill it.
+            let (protection, flags) = (self.access.protection(), BLANK | libc::MAP_FIXED);
+            // SAFETY: this replaces only our own range, in one step, with memory of the same access.
+            check_address(unsafe { libc::mmap(ours, len, protection, flags, -1, 0) })?;
+            return self.advise(0..len, libc::MADV_DONTDUMP);
+        };
+        let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+        // SAFETY: as above, and nothing refers to the range that is moved.
+        check_address(unsafe { libc::mremap(blank.start.as_ptr(), len, len, flags, ours) })?;
+        // Its old addresses may be somebody else's by now.
+        std::mem::forget(blank);
+        Ok(())
     }
 
     /// Writes bytes into a blanked mapping, starting at byte `at`.
@@ -122,14 +121,23 @@ impl Mapping {
         Ok(())
     }
 
-    fn open_up(&self) -> io::Result<()> {
-        self.advise(0..self.len, libc::MADV_DONTDUMP)?;
-        // SAFETY: the range is our own, and neither call changes its contents.
-        check(unsafe {
-            libc::munlock(self.start.as_ptr(), self.len);
-            libc::mprotect(self.start.as_ptr(), self.len, self.access.protection())
-        })
-        .map(drop)
+    /// Under `mlockall(MCL_FUTURE)` a new mapping counts toward the limit on locked memory, and is
+    /// filled at once if it is accessible. So this maps one inaccessible page, unlocks it, and only
+    /// then grows it and opens it up.
+    fn unlocked(len: usize, access: Access, flags: libc::c_int, fd: RawFd) -> io::Result<Self> {
+        // SAFETY: the kernel picks the address, so nothing is replaced.
+        let start = unsafe { libc::mmap(ptr::null_mut(), 1, libc::PROT_NONE, flags, fd, 0) };
+        let mut mapping = Self { start: check_address(start)?, len: 1, access };
+        // SAFETY: the page is our own, and nothing refers to it yet.
+        let grown = unsafe {
+            libc::munlock(start, 1);
+            libc::mremap(start, 1, len, libc::MREMAP_MAYMOVE)
+        };
+        (mapping.start, mapping.len) = (check_address(grown)?, len);
+        mapping.advise(0..len, libc::MADV_DONTDUMP)?;
+        // SAFETY: the range is our own, and its contents do not change.
+        check(unsafe { libc::mprotect(grown, len, access.protection()) })?;
+        Ok(mapping)
     }
 
     fn advise(&self, bytes: Range<usize>, advice: libc::c_int) -> io::Result<()> {
@@ -152,6 +160,12 @@ impl Drop for Mapping {
         // SAFETY: the range is our own, and every borrow of it has ended.
         unsafe { libc::munmap(self.start.as_ptr(), self.len) };
     }
+}
+
+fn check_address(address: *mut c_void) -> io::Result<NonNull<c_void>> {
+    NonNull::new(address)
+        .filter(|_| address != libc::MAP_FAILED)
+        .ok_or_else(io::Error::last_os_error)
 }
 
 fn check(result: libc::c_int) -> io::Result<libc::c_int> {
