@@ -5,6 +5,7 @@
 //! half-made change.
 
 use std::collections::BTreeSet;
+use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -12,8 +13,8 @@ use crate::arena::{self, Attachment};
 
 #[derive(Debug)]
 pub(crate) struct Process {
-    /// Every arena that is still mapped.
-    pub(crate) attachments: Vec<Arc<Attachment>>,
+    /// Every arena that is still mapped, with the connection that its watching thread waits on.
+    pub(crate) attachments: Vec<(Arc<Attachment>, Arc<OwnedFd>)>,
     /// The lanes that threads hold.
     pub(crate) lanes_taken: BTreeSet<usize>,
 }

@@ -2,8 +2,8 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
@@ -56,7 +56,8 @@ impl Attachment {
     /// Stops lending, and lets the memory go unless a value is still borrowed. True once it has.
     fn try_retire(self: &Arc<Self>) -> bool {
         let mut process = process::lock();
-        let Some(at) = process.attachments.iter().position(|other| Arc::ptr_eq(other, self)) else {
+        let Some(at) = process.attachments.iter().position(|(other, _)| Arc::ptr_eq(other, self))
+        else {
             return true;
         };
         self.retired.store(true, Ordering::Relaxed);
@@ -73,7 +74,8 @@ impl Attachment {
 #[derive(Debug)]
 pub(super) struct Link {
     attachment: Arc<Attachment>,
-    socket: Arc<OwnedFd>,
+    /// Not owned, so that a forked child can close it with nothing left to close it again.
+    socket: Weak<OwnedFd>,
     generation: Generation,
 }
 
@@ -94,15 +96,17 @@ impl Link {
         let [arena, page] =
             descriptors.try_into().map_err(|_| no_arena("its descriptors did not arrive"))?;
 
+        let socket = Arc::new(socket);
         let attachment = {
             // A fork must not come between the mapping and its listing.
             let mut process = process::lock();
             let attachment = Arc::new(Attachment::map(arena, page).map_err(no_arena)?);
-            process.attachments.push(Arc::clone(&attachment));
+            process.attachments.push((Arc::clone(&attachment), Arc::clone(&socket)));
             attachment
         };
-        let link = Self { attachment, socket: Arc::new(socket), generation: Generation::current() };
-        let (attachment, socket) = (Arc::clone(&link.attachment), Arc::clone(&link.socket));
+        let link =
+            Self { attachment, socket: Arc::downgrade(&socket), generation: Generation::current() };
+        let attachment = Arc::clone(&link.attachment);
         spawn_without_signals(move || watch(&attachment, &socket)).map_err(no_arena)?;
         Ok(link)
     }
@@ -116,7 +120,9 @@ impl Drop for Link {
     fn drop(&mut self) {
         if !self.generation.is_inherited() {
             self.attachment.try_retire();
-            let _ = shutdown(self.socket.as_raw_fd(), Shutdown::Both);
+            if let Some(socket) = self.socket.upgrade() {
+                let _ = shutdown(socket.as_raw_fd(), Shutdown::Both);
+            }
         }
     }
 }

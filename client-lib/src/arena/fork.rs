@@ -3,6 +3,7 @@
 //! of the borrowed values, and attaches afresh on its first read.
 
 use std::cell::UnsafeCell;
+use std::os::fd::AsRawFd;
 use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
 
@@ -41,7 +42,7 @@ pub(crate) fn install_fork_handlers() {
 
 extern "C" fn prepare() {
     let process = process::lock_in_fork_handler();
-    let borrowed = process.attachments.iter().map(|attachment| attachment.freeze()).collect();
+    let borrowed = process.attachments.iter().map(|(attachment, _)| attachment.freeze()).collect();
     // SAFETY: we hold the process lock.
     unsafe { *HANDOVER.0.get() = Some(Forking { process, borrowed }) };
 }
@@ -49,7 +50,7 @@ extern "C" fn prepare() {
 extern "C" fn resume_parent() {
     // SAFETY: this thread still holds the lock that `prepare` took.
     let Some(forking) = (unsafe { (*HANDOVER.0.get()).take() }) else { return };
-    forking.process.attachments.iter().for_each(|attachment| attachment.thaw());
+    forking.process.attachments.iter().for_each(|(attachment, _)| attachment.thaw());
 }
 
 extern "C" fn start_child() {
@@ -59,7 +60,7 @@ extern "C" fn start_child() {
     };
     Generation::begin_next();
     process.lanes_taken.retain(|&lane| lane == thread_lane::current());
-    for (attachment, borrowed) in process.attachments.drain(..).zip(borrowed) {
+    for ((attachment, socket), borrowed) in process.attachments.drain(..).zip(borrowed) {
         // SAFETY: there is no other thread, and every borrowed value is put back before we return.
         let made_private = unsafe {
             attachment.page.blank().and_then(|()| attachment.arena.blank()).and_then(|()| {
@@ -74,6 +75,9 @@ extern "C" fn start_child() {
         }
         // Inherited values point into these mappings, and their pins are gone.
         std::mem::forget(attachment);
+        // SAFETY: its only other owner is the watching thread, which the child does not have.
+        unsafe { libc::close(socket.as_raw_fd()) };
+        std::mem::forget(socket);
     }
 }
 
