@@ -80,7 +80,7 @@ impl Claim {
     pub fn is_lost(&self) -> bool {
         self.made.is_some_and(|made| match identity(&self.path) {
             Ok(found) => found != made,
-            Err(error) => error.kind() == ErrorKind::NotFound,
+            Err(error) => matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory),
         })
     }
 }
