@@ -1,0 +1,17 @@
+//! What a host does to the daemon and its clients: kills, stops, forks and shortages.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod contention;
+mod departures;
+mod fork;
+mod interrupted_calls;
+mod limits;
+mod manners;
+mod outage;
+mod procfs;
+mod start_and_stop;
+#[allow(unsafe_code)]
+mod system;
+mod values;

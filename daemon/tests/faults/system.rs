@@ -1,0 +1,57 @@
+//! The system calls that have no safe wrapper.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use nix::sys::signal::{SigHandler, Signal, kill, signal};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid};
+
+use crate::support::PATIENCE;
+
+/// A forked child.
+#[must_use]
+pub struct Forked(Pid);
+
+/// Runs `part` in a child. Only for actors: the test process has other tests' threads.
+pub fn fork(part: impl FnOnce()) -> Forked {
+    // SAFETY: an actor's other threads hold no locks but the allocator's and the client library's,
+    // which both have fork handlers.
+    match unsafe { nix::unistd::fork() }.unwrap() {
+        ForkResult::Parent { child } => Forked(child),
+        ForkResult::Child => {
+            // So that a child that hangs neither hangs the test nor outlives it for long.
+            nix::unistd::alarm::set(PATIENCE.as_secs() as u32);
+            let failed = catch_unwind(AssertUnwindSafe(part)).is_err();
+            // SAFETY: it has no preconditions.
+            unsafe { libc::_exit(failed.into()) }
+        }
+    }
+}
+
+impl Forked {
+    #[track_caller]
+    pub fn join(self) {
+        assert_eq!(waitpid(self.0, None), Ok(WaitStatus::Exited(self.0, 0)));
+    }
+
+    #[track_caller]
+    pub fn kill(self) {
+        kill(self.0, Signal::SIGKILL).unwrap();
+        assert_eq!(waitpid(self.0, None), Ok(WaitStatus::Signaled(self.0, Signal::SIGKILL, false)));
+    }
+}
+
+/// Makes SIGPIPE fatal, as it is in a C program.
+pub fn die_on_sigpipe() {
+    // SAFETY: the default action runs no code of ours.
+    unsafe { signal(Signal::SIGPIPE, SigHandler::SigDfl) }.unwrap();
+}
+
+/// Lowers a limit of another process.
+pub fn limit(pid: Pid, resource: nix::sys::resource::Resource, most: u64) {
+    let limit = libc::rlimit { rlim_cur: most, rlim_max: most };
+    // SAFETY: `limit` is valid to read, and the old limit is not asked for.
+    let result =
+        unsafe { libc::prlimit(pid.as_raw(), resource as _, &limit, std::ptr::null_mut()) };
+    assert_eq!(result, 0, "{}", std::io::Error::last_os_error());
+}
