@@ -1,0 +1,17 @@
+//! Tests that need root, util-linux and libfaketime: other users, namespaces, clocks, locked memory.
+//!
+//! As root: `cargo test -p localcached --features host-tests --test host`.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod access;
+mod clocks;
+mod default_socket;
+#[allow(unsafe_code)]
+mod locked_memory;
+mod namespaces;
+mod puppet;
+#[allow(unsafe_code)]
+mod read_only;
+mod wrappers;
