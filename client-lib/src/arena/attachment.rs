@@ -18,7 +18,7 @@ use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::socket::{Shutdown, shutdown};
 
 use crate::process::{self, Generation};
-use crate::socket::{Connection, Mode, Route, run_blocking};
+use crate::socket::{Connection, Frame, Mode, Route, run_blocking};
 use crate::{Error, ErrorKind, Result};
 
 /// How often an arena that is no longer read is checked for values still borrowed from it.
@@ -83,26 +83,37 @@ impl Link {
     /// Fails with [`ErrorKind::NoArena`] where the daemon is there but its arena is not for us.
     pub(super) async fn open(route: &Route) -> Result<Self> {
         let mut connection = Connection::open(route).await?;
-        let before = clock::now().micros();
-        let request = Request::Attach { layout_version: header::LAYOUT_VERSION };
-        let reply = connection.call(route, &request).await.map_err(Error::certainly_unapplied)?;
-        let daemon_time = Fields(reply.ok().map_err(no_arena)?).u64().map_err(no_arena)?;
-        if !(before..=clock::now().micros()).contains(&daemon_time) {
-            return Err(no_arena(
-                "the daemon's clock has another base, so deadlines would be misread",
-            ));
-        }
-        let (socket, descriptors) = connection.into_descriptors();
-        let [arena, page] =
-            descriptors.try_into().map_err(|_| no_arena("its descriptors did not arrive"))?;
-
-        let socket = Arc::new(socket);
-        let attachment = {
-            // A fork must not come between the mapping and its listing.
-            let mut process = process::lock();
-            let attachment = Arc::new(Attachment::map(arena, page).map_err(no_arena)?);
-            process.attachments.push((Arc::clone(&attachment), Arc::clone(&socket)));
-            attachment
+        let asked_at = clock::now().micros();
+        let (request, max_frame) =
+            (Request::Attach { layout_version: header::LAYOUT_VERSION }, connection.max_frame());
+        request.encode(connection.outbox(), max_frame).map_err(Error::unsendable)?;
+        let (attachment, socket) = loop {
+            {
+                // No fork may come between the descriptors' arrival and the mapping's listing, or
+                // the child would keep the arena and our pins alive. So only the wait is unlocked.
+                let mut process = process::lock();
+                run_blocking(connection.advance(Mode::Blocking, Duration::ZERO))?;
+                if let Some(reply) = connection.take_frames().next() {
+                    let accepted = check_reply(reply, asked_at);
+                    let (socket, descriptors) = connection.into_descriptors();
+                    accepted?;
+                    let [arena, page] = descriptors
+                        .try_into()
+                        .map_err(|_| no_arena("its descriptors did not arrive"))?;
+                    let attachment = Attachment::map(arena, page).map_err(no_arena)?;
+                    let listed = (Arc::new(attachment), Arc::new(socket));
+                    process.attachments.push(listed.clone());
+                    break listed;
+                }
+            }
+            if !route
+                .mode
+                .ready(connection.as_fd(), false, route.timeout)
+                .await
+                .map_err(no_arena)?
+            {
+                return Err(Error::timeout());
+            }
         };
         let link =
             Self { attachment, socket: Arc::downgrade(&socket), generation: Generation::current() };
@@ -125,6 +136,14 @@ impl Drop for Link {
             }
         }
     }
+}
+
+fn check_reply(reply: Frame<'_>, asked_at: u64) -> Result<()> {
+    let daemon_time = Fields(reply.ok().map_err(no_arena)?).u64().map_err(no_arena)?;
+    if !(asked_at..=clock::now().micros()).contains(&daemon_time) {
+        return Err(no_arena("the daemon's clock has another base, so deadlines would be misread"));
+    }
+    Ok(())
 }
 
 fn watch(attachment: &Arc<Attachment>, socket: &OwnedFd) {

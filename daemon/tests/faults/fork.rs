@@ -178,6 +178,23 @@ fn a_process_with_no_address_space_to_spare_can_fork() {
 }
 
 #[test]
+fn a_child_forked_while_another_thread_attaches_inherits_no_shared_memory() {
+    if act(|socket| {
+        thread::scope(|scope| {
+            let attaching = scope.spawn(|| (0..500).for_each(|_| drop(connect(socket))));
+            while !attaching.is_finished() {
+                fork(|| assert!(!procfs::has_shared_memory(getpid()))).join();
+            }
+        });
+        Actor::tell("done");
+    }) {
+        return;
+    }
+    let daemon = Daemon::start(&[]);
+    assert_eq!(Actor::spawn(&daemon.socket()).listen(), "done");
+}
+
+#[test]
 fn a_child_that_drops_the_handle_keeps_nothing_of_its_parents() {
     if act(|socket| {
         let sockets = || procfs::count_descriptors(getpid(), "socket:");
