@@ -14,16 +14,15 @@ use localcached_shm_layout::lookup::Arena;
 use localcached_shm_layout::mapping::{Access, Mapping};
 use localcached_shm_layout::reader_page::ReaderPage;
 use localcached_shm_layout::{clock, header};
-use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::socket::{Shutdown, shutdown};
 
+use super::spawn::spawn_without_signals;
 use crate::process::{self, Generation};
 use crate::socket::{Connection, Frame, Mode, Route, run_blocking};
 use crate::{Error, ErrorKind, Result};
 
 /// How often an arena that is no longer read is checked for values still borrowed from it.
 const LAST_VALUE_POLL: Duration = Duration::from_millis(50);
-const WATCHER_STACK_BYTES: usize = 256 << 10;
 
 /// An arena and this client's reader page for it.
 ///
@@ -152,18 +151,6 @@ fn watch(attachment: &Arc<Attachment>, socket: &OwnedFd) {
     while !attachment.try_retire() {
         thread::sleep(LAST_VALUE_POLL);
     }
-}
-
-/// Starts a thread to which the kernel will deliver none of the program's signals.
-pub(crate) fn spawn_without_signals(work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    let previous = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
-    let spawned = thread::Builder::new()
-        .name("localcached".into())
-        .stack_size(WATCHER_STACK_BYTES)
-        .spawn(work);
-    // This cannot fail with a valid mask, and the thread may be running by now.
-    let _ = previous.thread_set_mask();
-    spawned.map(drop)
 }
 
 fn no_arena(cause: impl std::fmt::Display) -> Error {

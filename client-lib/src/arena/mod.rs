@@ -5,13 +5,15 @@ mod attachment;
 mod fork;
 #[allow(unsafe_code)]
 mod reader;
+#[allow(unsafe_code)]
+mod spawn;
 mod thread_lane;
 
 pub(crate) use self::attachment::Attachment;
-#[cfg(feature = "tokio")]
-pub(crate) use self::attachment::spawn_without_signals;
 pub(crate) use self::fork::install_fork_handlers;
 pub(crate) use self::reader::View;
+#[cfg(feature = "tokio")]
+pub(crate) use self::spawn::spawn_without_signals;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

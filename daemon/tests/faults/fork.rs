@@ -195,6 +195,24 @@ fn a_child_forked_while_another_thread_attaches_inherits_no_shared_memory() {
 }
 
 #[test]
+fn a_child_forked_as_the_librarys_thread_starts_or_ends_can_start_threads() {
+    if act(|socket| {
+        let start_a_thread = || fork(|| thread::spawn(|| ()).join().unwrap()).join();
+        for _ in 0..500 {
+            let cache = connect(socket);
+            start_a_thread();
+            drop(cache);
+            start_a_thread();
+        }
+        Actor::tell("done");
+    }) {
+        return;
+    }
+    let daemon = Daemon::start(&[]);
+    assert_eq!(Actor::spawn(&daemon.socket()).listen(), "done");
+}
+
+#[test]
 fn a_child_that_drops_the_handle_keeps_nothing_of_its_parents() {
     if act(|socket| {
         let sockets = || procfs::count_descriptors(getpid(), "socket:");
