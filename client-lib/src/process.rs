@@ -5,16 +5,16 @@
 //! half-made change.
 
 use std::collections::BTreeSet;
-use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::arena::{self, Attachment};
+use crate::socket::Stream;
 
 #[derive(Debug)]
 pub(crate) struct Process {
     /// Every arena that is still mapped, with the connection that its watching thread waits on.
-    pub(crate) attachments: Vec<(Arc<Attachment>, Arc<OwnedFd>)>,
+    pub(crate) attachments: Vec<(Arc<Attachment>, Arc<Stream>)>,
     /// The lanes that threads hold.
     pub(crate) lanes_taken: BTreeSet<usize>,
 }

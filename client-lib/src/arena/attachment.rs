@@ -18,7 +18,7 @@ use nix::sys::socket::{Shutdown, shutdown};
 
 use super::spawn::spawn_without_signals;
 use crate::process::{self, Generation};
-use crate::socket::{Connection, Frame, Mode, Route, run_blocking};
+use crate::socket::{Connection, Frame, Mode, Route, Stream, run_blocking};
 use crate::{Error, ErrorKind, Result};
 
 /// How often an arena that is no longer read is checked for values still borrowed from it.
@@ -74,7 +74,7 @@ impl Attachment {
 pub(super) struct Link {
     attachment: Arc<Attachment>,
     /// Not owned, so that a forked child can close it with nothing left to close it again.
-    socket: Weak<OwnedFd>,
+    socket: Weak<Stream>,
     generation: Generation,
 }
 
@@ -131,7 +131,7 @@ impl Drop for Link {
         if !self.generation.is_inherited() {
             self.attachment.try_retire();
             if let Some(socket) = self.socket.upgrade() {
-                let _ = shutdown(socket.as_raw_fd(), Shutdown::Both);
+                let _ = shutdown(socket.as_fd().as_raw_fd(), Shutdown::Both);
             }
         }
     }
@@ -145,7 +145,7 @@ fn check_reply(reply: Frame<'_>, asked_at: u64) -> Result<()> {
     Ok(())
 }
 
-fn watch(attachment: &Arc<Attachment>, socket: &OwnedFd) {
+fn watch(attachment: &Arc<Attachment>, socket: &Stream) {
     // Whatever ends the wait, giving the arena up is safe: the next read attaches again.
     let _ = run_blocking(Mode::Blocking.ready(socket.as_fd(), false, Duration::MAX));
     while !attachment.try_retire() {

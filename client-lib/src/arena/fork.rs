@@ -3,7 +3,7 @@
 //! of the borrowed values, and attaches afresh on its first read.
 
 use std::cell::UnsafeCell;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
 
@@ -76,7 +76,7 @@ extern "C" fn start_child() {
         // Inherited values point into these mappings, and their pins are gone.
         std::mem::forget(attachment);
         // SAFETY: its only other owner is the watching thread, which the child does not have.
-        unsafe { libc::close(socket.as_raw_fd()) };
+        unsafe { libc::close(socket.as_fd().as_raw_fd()) };
         std::mem::forget(socket);
     }
 }

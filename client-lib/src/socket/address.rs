@@ -1,9 +1,11 @@
 //! Which socket to connect to, and whether to trust it.
 
 use std::env;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::geteuid;
 
 use crate::{Error, ErrorKind, Result};
@@ -63,6 +65,24 @@ impl Address {
             return Err(Error::new(ErrorKind::Unauthorized, message));
         }
         Ok(&self.path)
+    }
+
+    /// Checks who answered at this user's own default socket, since the folder could have been
+    /// swapped after it was looked at. Only root can put a socket at the system's path.
+    pub(super) fn check_listener(&self, stream: &impl AsFd) -> Result<()> {
+        if !self.is_default || self.path == Path::new(SYSTEM_SOCKET) {
+            return Ok(());
+        }
+        match getsockopt(stream, sockopt::PeerCredentials).map(|listener| listener.uid()) {
+            Ok(user) if user == 0 || user == geteuid().as_raw() => Ok(()),
+            _ => {
+                let message = format_args!(
+                    "not trusting {}, where another user listens; name a socket instead",
+                    self.path.display()
+                );
+                Err(Error::new(ErrorKind::Unauthorized, message))
+            }
+        }
     }
 }
 

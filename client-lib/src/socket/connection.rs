@@ -9,8 +9,7 @@ use localcached_protocol::request::MAX_FRAME_BYTES;
 use localcached_protocol::wire::Fields;
 use localcached_protocol::{Request, Status};
 
-use super::{Mode, Route, system};
-use crate::process::Generation;
+use super::{Mode, Route, Stream, system};
 use crate::{Error, ErrorKind, Result};
 
 /// The least room that a read is given, and the most that an idle connection's buffers keep.
@@ -20,8 +19,7 @@ const MAX_REPLY_BYTES: usize = 3 * MAX_FRAME_BYTES;
 
 #[derive(Debug)]
 pub(crate) struct Connection {
-    stream: OwnedFd,
-    generation: Generation,
+    stream: Stream,
     max_frame: usize,
     outbox: Vec<u8>,
     sent: usize,
@@ -39,7 +37,7 @@ impl Connection {
     /// Connects and says hello, so that a daemon that refuses us does so before any real request.
     pub(crate) async fn open(route: &Route) -> Result<Self> {
         let path = route.address.trusted_path()?;
-        let stream = system::connect(path).map_err(|error| {
+        let stream = system::connect(path).and_then(Stream::new).map_err(|error| {
             let cause = format_args!("{}: {error}", path.display());
             match error.kind() {
                 io::ErrorKind::PermissionDenied => {
@@ -48,9 +46,9 @@ impl Connection {
                 _ => Error::unavailable(cause),
             }
         })?;
+        route.address.check_listener(&stream)?;
         let mut connection = Self {
             stream,
-            generation: Generation::current(),
             max_frame: MAX_FRAME_BYTES,
             outbox: Vec::new(),
             sent: 0,
@@ -73,7 +71,7 @@ impl Connection {
 
     /// Whether the connection is an ancestor's. It may then be closed, but never used or shut down.
     pub(crate) fn is_inherited(&self) -> bool {
-        self.generation.is_inherited()
+        self.stream.is_inherited()
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -136,7 +134,7 @@ impl Connection {
     }
 
     /// The socket, and the descriptors that came with replies.
-    pub(crate) fn into_descriptors(self) -> (OwnedFd, Vec<OwnedFd>) {
+    pub(crate) fn into_descriptors(self) -> (Stream, Vec<OwnedFd>) {
         (self.stream, self.descriptors)
     }
 
@@ -155,7 +153,7 @@ impl Connection {
 
     fn send(&mut self) {
         while self.sent < self.outbox.len() {
-            match system::send(&self.stream, &self.outbox[self.sent..]) {
+            match system::send(self.stream.as_fd(), &self.outbox[self.sent..]) {
                 Ok(sent) => self.sent += sent,
                 Err(error) => {
                     self.closed |= error.kind() != io::ErrorKind::WouldBlock;
@@ -171,7 +169,7 @@ impl Connection {
         self.inbox
             .try_reserve(BUFFER_BYTES)
             .map_err(|error| Error::new(ErrorKind::Internal, error))?;
-        match system::receive(&self.stream, &mut self.inbox, &mut self.descriptors) {
+        match system::receive(self.stream.as_fd(), &mut self.inbox, &mut self.descriptors) {
             Ok(1..) => {}
             Err(error) if error.kind() == io::ErrorKind::WouldBlock && !self.closed => {}
             _ => {

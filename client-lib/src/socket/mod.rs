@@ -2,6 +2,7 @@
 
 mod address;
 mod connection;
+mod stream;
 #[allow(unsafe_code)]
 mod system;
 mod wait;
@@ -13,6 +14,7 @@ use localcached_protocol::Request;
 use self::address::Address;
 pub use self::address::default_socket_path;
 pub(crate) use self::connection::{Connection, Frame, Frames};
+pub(crate) use self::stream::Stream;
 pub(crate) use self::wait::{Mode, run_blocking};
 use crate::process::ForkSafe;
 use crate::{ConnectOptions, Error, Result};

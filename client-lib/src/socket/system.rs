@@ -1,7 +1,7 @@
 //! The socket system calls. None blocks, raises SIGPIPE or makes a descriptor that survives exec.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::path::Path;
 
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr};
@@ -13,14 +13,14 @@ pub(super) fn connect(path: &Path) -> io::Result<OwnedFd> {
     Ok(stream)
 }
 
-pub(super) fn send(stream: &OwnedFd, bytes: &[u8]) -> io::Result<usize> {
+pub(super) fn send(stream: BorrowedFd<'_>, bytes: &[u8]) -> io::Result<usize> {
     Ok(socket::send(stream.as_raw_fd(), bytes, MsgFlags::MSG_NOSIGNAL)?)
 }
 
 /// Appends bytes to `buffer`, up to its capacity, and any descriptors that came with them to
 /// `descriptors`. Returns how many bytes there were.
 pub(super) fn receive(
-    stream: &OwnedFd,
+    stream: BorrowedFd<'_>,
     buffer: &mut Vec<u8>,
     descriptors: &mut Vec<OwnedFd>,
 ) -> io::Result<usize> {
@@ -61,9 +61,9 @@ pub(super) fn receive(
 
 #[cfg(feature = "tokio")]
 pub(super) fn register(
-    socket: std::os::fd::BorrowedFd<'_>,
+    socket: BorrowedFd<'_>,
     interest: tokio::io::Interest,
-) -> io::Result<tokio::io::unix::AsyncFd<std::os::fd::BorrowedFd<'_>>> {
+) -> io::Result<tokio::io::unix::AsyncFd<BorrowedFd<'_>>> {
     // SAFETY: the borrow keeps the descriptor open for as long as the registration lives.
     Ok(unsafe { tokio::io::unix::AsyncFd::register_with_interest(socket, interest) }?)
 }

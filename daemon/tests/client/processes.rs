@@ -170,11 +170,11 @@ fn borrowed_bytes_stay_through_overwrite_delete_eviction_and_flush() {
     }
     write(&cache, "a:b:overwritten", [9; 1000]);
     assert!(cache.del("a:b:deleted").unwrap());
-    // Keys that are written twice are as hot as the one that was read, so they displace it.
+    // Keys that are written three times are as hot as the one that was read, so they displace it.
     for round in 0..8 {
         let flood: Vec<_> = keys(&format!("a:{round}"), 4000)
             .into_iter()
-            .flat_map(|key| [key.clone(), key])
+            .flat_map(|key| [key.clone(), key.clone(), key])
             .collect();
         fill(&cache, &flood, &vec![0xee; [1000, 100, 1000, 3000][round % 4]]);
     }

@@ -234,3 +234,31 @@ fn a_child_that_drops_the_handle_keeps_nothing_of_its_parents() {
     let daemon = Daemon::start(&[]);
     assert_eq!(Actor::spawn(&daemon.socket()).listen(), "done");
 }
+
+#[test]
+fn a_child_that_reuses_inherited_descriptor_numbers_keeps_its_own_files() {
+    in_own_process(|cache| {
+        set(&cache, KEY, "1");
+        let child = fork(|| {
+            // As a process does that turns itself into a daemon, and then opens files.
+            let file = std::fs::File::open("/dev/null").unwrap();
+            let link = |number: i32| {
+                std::fs::read_link(format!("/proc/self/fd/{number}")).unwrap_or_default()
+            };
+            let sockets: Vec<_> = (3..64)
+                .filter(|&number| link(number).to_string_lossy().starts_with("socket:"))
+                .collect();
+            assert!(!sockets.is_empty());
+            for &number in &sockets {
+                #[allow(unsafe_code)]
+                // SAFETY: the number stays open, and only the library under test refers to it.
+                let replaced =
+                    unsafe { libc::dup2(std::os::fd::AsRawFd::as_raw_fd(&file), number) };
+                assert_eq!(replaced, number);
+            }
+            count_alone(&cache, 1);
+            assert!(sockets.iter().all(|&number| link(number) == Path::new("/dev/null")));
+        });
+        child.join();
+    });
+}

@@ -99,3 +99,17 @@ fn a_default_folder_that_another_user_controls_is_not_trusted() {
         }
     }
 }
+
+#[test]
+fn another_users_daemon_at_the_default_socket_is_not_trusted_even_in_a_good_folder() {
+    for account in Account::both_kinds() {
+        let folder = account.commons.folder(&account.home, BOB, 0o755);
+        let socket = account.socket().into_os_string().into_string().unwrap();
+        let as_bob = Wrapper::user(BOB, &[]).command(account.commons.program(BINARY));
+        let mut planted = Daemon::prepare(as_bob, &["--socket", &socket, "--socket-mode", "666"]);
+        planted.launch();
+        std::os::unix::fs::chown(folder, Some(ALICE), None).unwrap();
+        let (status, message) = account.call(&["set", KEY, "42"]);
+        assert!(status == 2 && message.contains("another user listens"), "{message}");
+    }
+}
