@@ -43,12 +43,17 @@ fn locate(memberships: &str, mounts: &str) -> Option<PathBuf> {
 
 /// A pool for each cgroup with a limit, from `folder` upward. Each level gives its own error.
 pub(super) fn pools(folder: &Path) -> impl Iterator<Item = (&Path, io::Result<Option<Pool>>)> {
-    folder.ancestors().map(|level| (level, pool(level)))
+    folder.ancestors().map(move |level| (level, pool(level, level == folder)))
 }
 
-fn pool(folder: &Path) -> io::Result<Option<Pool>> {
+fn pool(folder: &Path, is_innermost: bool) -> io::Result<Option<Pool>> {
     let number = |name| read_number(&folder.join(name));
     let (limit, usage_file) = match number("memory.limit_in_bytes")? {
+        // A container cannot see the cgroups above its own, but version 1 tells their least limit.
+        Some(limit) if is_innermost => {
+            let inherited = field(&read_stat(folder)?, "hierarchical_memory_limit");
+            (limit.min(inherited.unwrap_or(UNLIMITED)), "memory.usage_in_bytes")
+        }
         Some(limit) => (limit, "memory.usage_in_bytes"),
         // Above `memory.high` the kernel throttles the whole cgroup, so it counts as a limit too.
         None => {
@@ -63,12 +68,20 @@ fn pool(folder: &Path) -> io::Result<Option<Pool>> {
         return Err(odd(folder, "the memory limit is zero"));
     }
     let usage = number(usage_file)?.ok_or_else(|| odd(&folder.join(usage_file), "not found"))?;
-    let stat = match files::read(&folder.join("memory.stat")) {
-        Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
-        stat => stat?,
-    };
-    let used = usage.saturating_sub(reclaimable(&stat));
-    Ok(Some(Pool { name: format!("cgroup {}", folder.display()), total: limit, used }))
+    let used = usage.saturating_sub(reclaimable(&read_stat(folder)?));
+    Ok(Some(Pool {
+        name: format!("cgroup {}", folder.display()),
+        total: limit,
+        used,
+        parked: None,
+    }))
+}
+
+fn read_stat(folder: &Path) -> io::Result<String> {
+    match files::read(&folder.join("memory.stat")) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(String::new()),
+        stat => stat,
+    }
 }
 
 /// Page cache and kernel caches. The arena also counts as page cache, but not in the file lists.

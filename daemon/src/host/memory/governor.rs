@@ -1,13 +1,9 @@
 //! Decides from readings of the host's memory how large the cache may be. Time is passed in.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::Pool;
-
-/// How long freed pages may take to show in a reading. The kernel parks them on per-CPU lists.
-const SETTLE_TIME: Duration = Duration::from_secs(2);
-/// A reading that has not changed at all is a cached one, and is not acted on again for this long.
-const FROZEN_TIME: Duration = Duration::from_secs(30);
+use super::lag::Lag;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Marks {
@@ -52,21 +48,12 @@ pub(super) struct Governor {
     max_memory: usize,
     phase: Phase,
     limit: usize,
-    /// When the cache was last told to shrink from a settled reading, and its size then.
-    last_cut: Option<(Instant, usize)>,
-    last_reading: Option<(Instant, Pool)>,
+    lag: Lag,
 }
 
 impl Governor {
     pub(super) fn new(marks: Marks, max_memory: usize) -> Self {
-        Self {
-            marks,
-            max_memory,
-            phase: Phase::Calm,
-            limit: max_memory,
-            last_cut: None,
-            last_reading: None,
-        }
+        Self { marks, max_memory, phase: Phase::Calm, limit: max_memory, lag: Lag::default() }
     }
 
     pub(super) fn phase(&self) -> Phase {
@@ -75,53 +62,49 @@ impl Governor {
 
     /// The limit for a cache that now uses `used` bytes.
     pub(super) fn observe(&mut self, pools: &[Pool], used: usize, now: Instant) -> usize {
+        let Marks { hot, cool, floor } = self.marks;
         let tightest = |level| pools.iter().max_by_key(|pool| pool.bytes_over(level));
-        let over = |level| tightest(level).map_or(i64::MIN / 2, |pool| pool.bytes_over(level));
+        let Some(pool) = tightest(cool) else {
+            *self = Self::new(self.marks, self.max_memory);
+            return self.limit;
+        };
+        let over = |level| tightest(level).map_or(0, |pool| pool.bytes_over(level));
         let size_at =
             |level, from: usize| (from as i64).saturating_sub(over(level)).max(0) as usize;
-        let Marks { hot, cool, floor } = self.marks;
 
+        if self.phase != Phase::Hot && over(hot) > 0 {
+            (self.phase, self.lag) = (Phase::Hot, Lag::default());
+        }
+        let seen = self.lag.observe(pool, used, now);
         self.phase = match self.phase {
-            _ if over(hot) > 0 => Phase::Hot,
             Phase::Hot if over(cool) > 0 => Phase::Hot,
-            Phase::Hot | Phase::Regrowing if size_at(cool, used) < self.max_memory => {
+            Phase::Hot | Phase::Regrowing if size_at(cool, seen.least) < self.max_memory => {
                 Phase::Regrowing
             }
             _ => Phase::Calm,
         };
-        let limit = match (self.phase, tightest(cool)) {
-            (Phase::Hot, Some(pool)) if self.is_news(pool, now) => {
-                // Until the last cut has had time to show, it is taken not to have shown at all.
-                let in_danger = over(self.marks.critical()) > 0;
-                self.last_cut.take_if(|(at, _)| in_danger || now - *at >= SETTLE_TIME);
-                let (_, size_then) = *self.last_cut.get_or_insert((now, used));
-                self.limit.min(size_at(cool, size_then))
+        let limit = match self.phase {
+            // So near the end of memory, freeing too much is the smaller risk.
+            Phase::Hot if over(self.marks.critical()) > 0 => {
+                self.limit.min(size_at(cool, seen.likely))
             }
-            (Phase::Hot, _) => self.limit,
-            (Phase::Regrowing, _) => self.limit.max(size_at(cool, used)),
-            (Phase::Calm, _) => size_at(self.marks.critical(), used),
+            Phase::Hot => self.limit.min(size_at(cool, seen.most)),
+            Phase::Regrowing => {
+                // Room that was granted and not filled may have gone to somebody else since.
+                let still_there = size_at(cool.midpoint(hot), used).max(used);
+                self.limit.min(still_there).max(size_at(cool, seen.least))
+            }
+            Phase::Calm => size_at(self.marks.critical(), used),
         };
-        if self.phase != Phase::Hot {
-            (self.last_cut, self.last_reading) = (None, None);
-        }
         self.limit = limit.max(floor).min(self.max_memory);
         self.limit
-    }
-
-    fn is_news(&mut self, pool: &Pool, now: Instant) -> bool {
-        let is_news = self
-            .last_reading
-            .as_ref()
-            .is_none_or(|(at, last)| last != pool || now - *at >= FROZEN_TIME);
-        if is_news {
-            self.last_reading = Some((now, pool.clone()));
-        }
-        is_news
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     const MAX: usize = 4000;
@@ -132,18 +115,19 @@ mod tests {
         governor: Governor,
         others: u64,
         cache: usize,
+        parked: Option<u64>,
         now: Instant,
     }
 
     impl Host {
         fn new(others: u64) -> Self {
             let governor = Governor::new(Marks { hot: 0.85, cool: 0.80, floor: 100 }, MAX);
-            Self { governor, others, cache: MAX, now: Instant::now() }
+            Self { governor, others, cache: MAX, parked: None, now: Instant::now() }
         }
 
         fn poll_reading(&mut self, used: u64) -> usize {
             self.now += POLL;
-            let pool = Pool { name: "host".into(), total: 10_000, used };
+            let pool = Pool { name: "host".into(), total: 10_000, used, parked: self.parked };
             self.cache = self.governor.observe(&[pool], self.cache, self.now);
             self.cache
         }
@@ -175,6 +159,42 @@ mod tests {
         assert!((0..10).all(|poll| lagging.poll_reading(8600 - poll) == 3400));
         let mut frozen = Host::new(0);
         assert!((0..100).all(|_| frozen.poll_reading(9500) == 2500));
+    }
+
+    #[test]
+    fn freed_pages_that_the_kernel_has_parked_are_not_freed_again() {
+        let mut host = Host::new(0);
+        host.parked = Some(50);
+        assert_eq!(host.poll_reading(8600), 3400);
+        for shown in 1..=600 {
+            host.parked = Some(650 - shown);
+            assert_eq!(host.poll_reading(8600 - shown), 3400);
+        }
+    }
+
+    #[test]
+    fn a_rise_just_after_a_cut_is_answered_though_the_reading_then_stays_the_same() {
+        let mut host = Host::new(4600);
+        host.poll(1);
+        host.others = 4900;
+        assert_eq!(host.poll(20).last(), Some(&3100));
+    }
+
+    #[test]
+    fn room_that_a_neighbour_has_taken_back_is_not_grown_into() {
+        let mut host = Host::new(7000);
+        assert_eq!(host.poll(20).last(), Some(&1000));
+        assert_eq!(host.poll_reading(5500), 3500);
+        // Nothing was written meanwhile.
+        host.cache = 1000;
+        assert_eq!(host.poll(100), [1250; 100]);
+    }
+
+    #[test]
+    fn a_frozen_reading_does_not_grant_the_same_room_twice() {
+        let mut host = Host::new(7000);
+        host.poll(20);
+        assert!((0..100).all(|_| host.poll_reading(7900) == 1100));
     }
 
     #[test]

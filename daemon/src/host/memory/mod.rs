@@ -3,13 +3,14 @@
 mod cgroup;
 mod files;
 mod governor;
+mod lag;
 mod sensor;
 
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use bytesize::ByteSize;
-use tracing::{debug, info, warn};
+use tracing::{info, warn};
 
 pub use self::governor::Marks;
 use self::governor::{Governor, Phase};
@@ -17,7 +18,7 @@ pub use self::sensor::Sensor;
 use crate::cache::Cache;
 use crate::report::PressureReport;
 
-/// Changes of phase are logged in full at most this often, however the host's memory swings.
+/// Pressure is warned of at most this often, however the host's memory swings.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Memory that can run out: the host's, or a cgroup's.
@@ -27,6 +28,8 @@ struct Pool {
     total: u64,
     /// What cannot be reclaimed.
     used: u64,
+    /// Free pages on the kernel's per-CPU lists, if they were counted. `used` includes them.
+    parked: Option<u64>,
 }
 
 impl Pool {
@@ -72,9 +75,11 @@ struct Watcher {
 
 impl Watcher {
     fn poll(&mut self) {
-        let pools = self.sensor.read();
+        // Before the reading, or what is freed between the two would be freed once more.
+        let used = self.cache.used_bytes();
         let was_hot = self.governor.phase() == Phase::Hot;
-        let limit = self.governor.observe(&pools, self.cache.used_bytes(), Instant::now());
+        let pools = self.sensor.read(if was_hot { self.marks.cool } else { self.marks.hot });
+        let limit = self.governor.observe(&pools, used, Instant::now());
         let tightest = pools.iter().max_by(|a, b| a.pressure().total_cmp(&b.pressure()));
         let report = PressureReport {
             level: tightest.map_or(0.0, Pool::pressure),
@@ -83,25 +88,22 @@ impl Watcher {
             hot: self.marks.hot,
             cool: self.marks.cool,
         };
-        match (was_hot, self.governor.phase() == Phase::Hot) {
-            (false, true) => self.log_hot(&report, limit),
-            (true, false) if std::mem::take(&mut self.warned_of_this_spell) => {
-                info!("memory pressure has eased")
-            }
-            _ => {}
+        if self.governor.phase() == Phase::Hot {
+            self.warn_once(&report, limit);
+        } else if std::mem::take(&mut self.warned_of_this_spell) {
+            info!("memory pressure has eased");
         }
         self.cache.set_limit(limit, report);
     }
 
-    fn log_hot(&mut self, report: &PressureReport, limit: usize) {
-        let (percent, source, limit) =
-            (report.level * 100.0, &report.source, ByteSize(limit as u64));
-        let message =
-            format!("memory pressure is {percent:.1}% ({source:?}); holding the cache to {limit}");
-        if self.last_warning.is_some_and(|last| last.elapsed() < LOG_INTERVAL) {
-            return debug!("{message}");
+    fn warn_once(&mut self, report: &PressureReport, limit: usize) {
+        let too_soon = self.last_warning.is_some_and(|last| last.elapsed() < LOG_INTERVAL);
+        if self.warned_of_this_spell || too_soon {
+            return;
         }
         (self.last_warning, self.warned_of_this_spell) = (Some(Instant::now()), true);
-        warn!("{message}");
+        let (percent, source, limit) =
+            (report.level * 100.0, &report.source, ByteSize(limit as u64));
+        warn!("memory pressure is {percent:.1}% ({source:?}); holding the cache to {limit}");
     }
 }

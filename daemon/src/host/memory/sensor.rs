@@ -48,8 +48,7 @@ impl Sensor {
 
     /// The host's memory, or the tightest cgroup limit if that is less.
     pub fn total_bytes(&mut self) -> u64 {
-        let pools = self.read();
-        let setting = |name| sysconf(name).ok().flatten().map(|value| value as u64);
+        let pools = self.read(1.0);
         let installed =
             || Some(setting(SysconfVar::_PHYS_PAGES)? * setting(SysconfVar::PAGE_SIZE)?);
         let has_meminfo =
@@ -58,8 +57,13 @@ impl Sensor {
         pools.iter().map(|pool| pool.total).chain(fallback).min().unwrap_or(u64::MAX)
     }
 
-    pub(super) fn read(&mut self) -> Vec<Pool> {
-        let host = (self.meminfo.as_path(), read_meminfo(&self.meminfo).map(Some));
+    /// Parked pages take longer to count, so they are counted only at a pressure above `mark`.
+    pub(super) fn read(&mut self, mark: f64) -> Vec<Pool> {
+        let host = read_meminfo(&self.meminfo).map(|pool| {
+            let parked = (pool.pressure() > mark).then(|| parked_bytes(&self.meminfo)).flatten();
+            Some(Pool { parked, ..pool })
+        });
+        let host = (self.meminfo.as_path(), host);
         let readings = std::iter::once(host)
             .chain(self.cgroup.iter().flat_map(|folder| cgroup::pools(folder)));
         readings
@@ -86,12 +90,24 @@ impl Source {
     }
 }
 
+fn setting(name: SysconfVar) -> Option<u64> {
+    sysconf(name).ok().flatten().map(|value| value as u64)
+}
+
+/// Freed pages wait on per-CPU lists, which MemAvailable leaves out. Since Linux 6.7 those can hold
+/// hundreds of megabytes for many seconds. The `zoneinfo` file beside `meminfo` has their lengths.
+fn parked_bytes(meminfo: &Path) -> Option<u64> {
+    let text = files::read(&meminfo.with_file_name("zoneinfo")).ok()?;
+    let pages = text.lines().filter_map(|line| field(line, "count:")).fold(0, u64::saturating_add);
+    pages.checked_mul(setting(SysconfVar::PAGE_SIZE)?)
+}
+
 fn read_meminfo(path: &Path) -> io::Result<Pool> {
     let text = files::read(path)?;
     let bytes = |name| field(&text, name).and_then(|kibibytes| kibibytes.checked_mul(1024));
     match (bytes("MemTotal:"), bytes("MemAvailable:")) {
         (Some(total @ 1..), Some(available)) if available <= total => {
-            Ok(Pool { name: "meminfo".into(), total, used: total - available })
+            Ok(Pool { name: "meminfo".into(), total, used: total - available, parked: None })
         }
         _ => Err(odd(path, "MemTotal and MemAvailable are missing or make no sense")),
     }
