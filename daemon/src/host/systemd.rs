@@ -32,7 +32,9 @@ pub fn notify_stopping() {
 
 /// Reports to the watchdog from the thread that serves requests, so that a hang there is noticed.
 pub async fn feed_watchdog() {
-    let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    let Some(limit) = sd_notify::watchdog_enabled().filter(|limit| !limit.is_zero()) else {
+        return;
+    };
     loop {
         notify(NotifyState::Watchdog);
         tokio::time::sleep(limit / 3).await;
