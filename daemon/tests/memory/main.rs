@@ -1,0 +1,15 @@
+//! How the real daemon uses memory, gives it back, and reports on it.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod cgroups;
+mod entries;
+mod eviction;
+mod host;
+mod kernel;
+mod odd_files;
+mod pressure;
+mod report;
+
+const MIB: u64 = 1 << 20;
