@@ -78,8 +78,9 @@ fn open_cache(config: &Config, budget: &Budget, claim: &Claim) -> Result<(Cache,
         seed: RandomState::new().hash_one(()),
         tiered: false,
     });
-    let store = store
-        .context("cannot make the arena, which takes three times --max-memory of address space")?;
+    let store = store.context(
+        "cannot make the arena, which takes up to 4 times --max-memory of address space",
+    )?;
     let liveness =
         Liveness::open(store.mapping()).context("cannot register the arena's liveness word")?;
     let settings = Settings {
