@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use localcached_client::{Batch, Format, SetOptions};
+use localcached_client::{Batch, Client, Format, SetOptions};
 use serde_json::{Value, json};
 
 use crate::entries::{fill, fill_with, key, present};
 use crate::host::{CHUNK_BYTES, VALUE_BYTES, level};
-use crate::support::{Daemon, binary, frame, wait_until, write_meminfo};
+use crate::support::{Actor, Daemon, act, binary, frame, wait_until, write_meminfo};
 use crate::{MIB, kernel};
 
 #[track_caller]
@@ -78,25 +78,35 @@ fn the_index_accounts_for_every_key() {
 
 #[test]
 fn reads_are_counted_by_path_and_by_reader_and_outlive_the_reader() {
+    // A process of its own, since a reader's threads are numbered across its whole process.
+    if act(|socket| {
+        let reader = Client::connect(socket).unwrap();
+        present(&reader, 0..13);
+        let _borrowed = [0, 1].map(|number| reader.get(key(number)).unwrap().unwrap());
+        Actor::tell("holding");
+        Actor::hear();
+    }) {
+        return;
+    }
     let daemon = Daemon::start(&[]);
-    let (reader, remote) = (daemon.client(), daemon.socket_client());
+    let remote = daemon.socket_client();
     fill(&remote, 0..10, 8);
-    present(&reader, 0..13);
     present(&remote, 5..17);
-    let borrowed = [0, 1].map(|number| reader.get(key(number)).unwrap().unwrap());
+    let mut reader = Actor::spawn(&daemon.socket());
+    assert_eq!(reader.listen(), "holding");
 
     let reads = json!({
         "hits": 17, "misses": 10,
         "arena_hits": 12, "arena_misses": 3, "socket_hits": 5, "socket_misses": 7,
     });
     let listed = json!({
-        "pid": std::process::id(), "uid": nix::unistd::geteuid().as_raw(),
+        "pid": reader.pid().as_raw(), "uid": nix::unistd::geteuid().as_raw(),
         "threads": 1, "pins": 2, "hits": 12, "misses": 3,
     });
     assert_eq!(daemon.report()["reads"], reads);
     assert_eq!(daemon.report()["readers"], json!({ "attached": 1, "pins": 2, "list": [listed] }));
 
-    drop((borrowed, reader));
+    assert!(reader.finish().success());
     wait_until("the reader is gone", || daemon.number("/readers/attached") == 0);
     assert_eq!(daemon.report()["reads"], reads);
 }
