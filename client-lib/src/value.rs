@@ -6,10 +6,9 @@ use std::time::{Duration, Instant};
 
 use localcached_protocol::reply;
 use localcached_shm_layout as layout;
-use localcached_shm_layout::clock;
-use localcached_shm_layout::lookup::Facts;
-use localcached_shm_layout::read::Lent;
+use localcached_shm_layout::{Facts, clock};
 
+use crate::arena::Held;
 use crate::{Error, ErrorKind, Result};
 
 /// A value, which derefs to its bytes. They never change, whatever happens to the key or the daemon.
@@ -17,13 +16,8 @@ use crate::{Error, ErrorKind, Result};
 /// As a rule the bytes are borrowed from shared memory, and the daemon cannot reuse that memory
 /// until the `Value` is dropped. It may be sent to another thread and may outlive its client.
 pub struct Value {
-    bytes: Bytes,
+    bytes: Held,
     metadata: Metadata,
-}
-
-enum Bytes {
-    Lent(Lent<'static>),
-    Copied(Vec<u8>),
 }
 
 impl Value {
@@ -60,16 +54,12 @@ impl Value {
     /// this thread already borrows 63 values, or if the daemon is short of memory for borrowers.
     #[inline]
     pub fn is_borrowed(&self) -> bool {
-        matches!(self.bytes, Bytes::Lent(_))
+        self.bytes.is_lent()
     }
 
     #[inline(always)]
-    pub(crate) fn lent(bytes: Lent<'static>, facts: Facts) -> Self {
-        Self { bytes: Bytes::Lent(bytes), metadata: Metadata(facts) }
-    }
-
-    pub(crate) fn copied(bytes: Vec<u8>, facts: Facts) -> Self {
-        Self { bytes: Bytes::Copied(bytes), metadata: Metadata(facts) }
+    pub(crate) fn new(bytes: Held, facts: Facts) -> Self {
+        Self { bytes, metadata: Metadata(facts) }
     }
 
     /// From the payload of a reply to FETCH.
@@ -83,9 +73,8 @@ impl Value {
         })?;
         let deadline =
             (entry.ttl_ms != 0).then(|| clock::now().after(Duration::from_millis(entry.ttl_ms)));
-        let facts =
-            Facts { version: layout::Version(entry.version), deadline, format, stale: entry.stale };
-        Ok(Self::copied(entry.value.to_vec(), facts))
+        let facts = Facts::new(layout::Version(entry.version), deadline, format, entry.stale);
+        Ok(Self::new(Held::copied(entry.value.to_vec()), facts))
     }
 }
 
@@ -94,10 +83,7 @@ impl Deref for Value {
 
     #[inline(always)]
     fn deref(&self) -> &[u8] {
-        match &self.bytes {
-            Bytes::Lent(lent) => lent.bytes(),
-            Bytes::Copied(copy) => copy,
-        }
+        self.bytes.bytes()
     }
 }
 
@@ -127,13 +113,13 @@ impl Metadata {
     /// Identifies this value among all that any key has had.
     #[inline]
     pub fn version(&self) -> Version {
-        Version(self.0.version.0)
+        Version(self.0.version().0)
     }
 
     /// The format that the value was stored with.
     #[inline]
     pub fn format(&self) -> Format {
-        match self.0.format {
+        match self.0.format() {
             layout::Format::Raw => Format::Raw,
             layout::Format::Json => Format::Json,
             layout::Format::MessagePack => Format::MessagePack,
@@ -142,7 +128,7 @@ impl Metadata {
 
     /// When the entry expires, if it does.
     pub fn deadline(&self) -> Option<Instant> {
-        let (deadline, now) = (self.0.deadline?, clock::now());
+        let (deadline, now) = (self.0.deadline()?, clock::now());
         Instant::now().checked_add(deadline.since(now))?.checked_sub(now.since(deadline))
     }
 
@@ -150,7 +136,7 @@ impl Metadata {
     /// takes a daemon that stands in front of another store.
     #[inline]
     pub fn is_stale(&self) -> bool {
-        self.0.stale
+        self.0.is_stale()
     }
 }
 

@@ -15,6 +15,7 @@ pub mod bucket;
 pub mod bytes;
 #[allow(unsafe_code)]
 pub mod clock;
+mod facts;
 pub mod header;
 pub mod item;
 pub mod key;
@@ -27,4 +28,5 @@ pub mod reader_page;
 pub mod sync;
 mod types;
 
+pub use facts::Facts;
 pub use types::{Format, Offset, Region, Time, Version};

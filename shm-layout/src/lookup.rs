@@ -5,7 +5,7 @@ use crate::header::{self, Header, TableWord, flag, word};
 use crate::item::{Item, Marks};
 use crate::key::{Hasher, Key};
 use crate::sync::{AtomicU64, Safeguard, load};
-use crate::{Format, Offset, Time, Version, bytes, clock};
+use crate::{Facts, Offset, Time, Version, bytes, clock};
 
 /// Probes that one read makes before it asks the daemon. One is repeated only if the daemon
 /// changed the same bucket meanwhile.
@@ -40,19 +40,6 @@ impl<T> Lookup<T> {
             Self::Closed => Lookup::Closed,
         }
     }
-}
-
-/// What is known of an entry besides its value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Facts {
-    /// The value's version.
-    pub version: Version,
-    /// When the entry expires.
-    pub deadline: Option<Time>,
-    /// The value's format.
-    pub format: Format,
-    /// Whether the arena's freshness deadline had passed.
-    pub stale: bool,
 }
 
 /// A reader's view of an arena.
@@ -264,7 +251,7 @@ impl<'a> Arena<'a> {
         let value_len = shape.value_len();
         Some(match (shape.format(), item.value_words(key.bytes.len(), value_len)) {
             (Some(format), Some(value)) if marks.is_ordinary() => {
-                let facts = Facts { version, deadline, format, stale };
+                let facts = Facts::new(version, deadline, format, stale);
                 Lookup::Hit(Candidate { offset, facts, heat: marks.heat(), value, value_len })
             }
             _ => Lookup::AskDaemon,

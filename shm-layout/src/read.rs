@@ -1,12 +1,12 @@
 //! The ways to read a value: borrow it under a pin, or copy it.
 
-use crate::bytes;
 use crate::header::flag;
 use crate::item::Marks;
 use crate::key::Key;
-use crate::lookup::{Arena, Candidate, Facts, Lookup};
+use crate::lookup::{Arena, Candidate, Lookup};
 use crate::reader_page::{Lane, Pin, ReadRecord};
 use crate::sync::AtomicU64;
+use crate::{Facts, bytes};
 
 /// Longer values are pinned and copied in bulk, so that a busy writer cannot keep spoiling the copy.
 const MAX_RACING_COPY_BYTES: usize = if cfg!(loom) { 16 } else { 512 };
@@ -16,10 +16,16 @@ const MAX_RACING_COPY_BYTES: usize = if cfg!(loom) { 16 } else { 512 };
 pub struct Lent<'a> {
     words: &'a [AtomicU64],
     len: usize,
-    _pin: Pin<'a>,
+    pin: Pin<'a>,
 }
 
-impl Lent<'_> {
+impl<'a> Lent<'a> {
+    /// The pin alone, for a caller that keeps its own pointer to the bytes.
+    #[inline(always)]
+    pub fn into_pin(self) -> Pin<'a> {
+        self.pin
+    }
+
     /// The value.
     #[allow(unsafe_code)]
     #[inline(always)]
@@ -38,7 +44,7 @@ impl<'a> Arena<'a> {
         let (found, ()) =
             self.find_quickly(key, flag::TIERED, |offset| pin.hold(offset), allowed)?;
         note_hit(lane, &found);
-        Some((Lent { words: found.value, len: found.value_len, _pin: pin }, found.facts))
+        Some((Lent { words: found.value, len: found.value_len, pin }, found.facts))
     }
 
     /// Copies the key's value in the common case. After `None`, call [`Arena::copy`].
@@ -104,7 +110,7 @@ impl<'a> Arena<'a> {
     ) -> Option<Lookup<(Candidate<'a>, Lent<'a>)>> {
         let found = self.find(key, |offset| pin.hold(offset), |_| ());
         let lend = |(found, ()): (Candidate<'a>, ())| {
-            (found, Lent { words: found.value, len: found.value_len, _pin: pin })
+            (found, Lent { words: found.value, len: found.value_len, pin })
         };
         lane.pinning_allowed().then(|| found.map(lend))
     }
@@ -159,7 +165,7 @@ fn note<'a, T>(
 fn note_hit(lane: Lane<'_>, found: &Candidate<'_>) {
     lane.count_hit();
     if found.heat < Marks::MAX_HEAT {
-        lane.record(ReadRecord::new(found.offset, found.facts.version));
+        lane.record(ReadRecord::new(found.offset, found.facts.version()));
     }
 }
 

@@ -210,7 +210,7 @@ fn increment(count: &AtomicU64) {
 
 /// A word that keeps the daemon from reusing one chunk. Cleared when dropped, on any thread.
 #[derive(Debug)]
-pub(crate) struct Pin<'a>(&'a AtomicU64);
+pub struct Pin<'a>(&'a AtomicU64);
 
 impl Pin<'_> {
     /// Takes effect only if the slot that led to `offset` is validated afterwards.

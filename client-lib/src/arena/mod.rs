@@ -4,6 +4,8 @@ mod attachment;
 #[allow(unsafe_code)]
 mod fork;
 #[allow(unsafe_code)]
+mod held;
+#[allow(unsafe_code)]
 mod reader;
 #[allow(unsafe_code)]
 mod spawn;
@@ -11,6 +13,7 @@ mod thread_lane;
 
 pub(crate) use self::attachment::Attachment;
 pub(crate) use self::fork::install_fork_handlers;
+pub(crate) use self::held::Held;
 pub(crate) use self::reader::View;
 #[cfg(feature = "tokio")]
 pub(crate) use self::spawn::spawn_without_signals;

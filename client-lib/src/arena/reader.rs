@@ -6,13 +6,13 @@
 use std::cell::UnsafeCell;
 use std::sync::Arc;
 
-use localcached_shm_layout::Region;
 use localcached_shm_layout::key::{Hasher, Key};
-use localcached_shm_layout::lookup::{Arena, Facts, Lookup};
+use localcached_shm_layout::lookup::{Arena, Lookup};
 use localcached_shm_layout::read::Lent;
 use localcached_shm_layout::reader_page::{LANES, Lane, ReaderPage};
+use localcached_shm_layout::{Facts, Region};
 
-use super::{Attachment, thread_lane};
+use super::{Attachment, Held, thread_lane};
 use crate::{Value, process};
 
 /// For each lane, the attachment that its thread used last.
@@ -108,7 +108,7 @@ impl View<'_> {
     fn value((lent, facts): (Lent<'_>, Facts)) -> Value {
         // SAFETY: the pin itself keeps both mappings in place. The process holds the attachment
         // until `blank_unless_pinned` finds no pins, and a forked child never unmaps it.
-        Value::lent(unsafe { std::mem::transmute::<Lent<'_>, Lent<'static>>(lent) }, facts)
+        Value::new(unsafe { Held::lent(lent) }, facts)
     }
 
     #[inline(always)]
@@ -124,7 +124,7 @@ impl View<'_> {
     #[inline(never)]
     fn get_copy(self, key: &Key<'_>) -> Lookup<Value> {
         let mut copy = Vec::new();
-        self.get_into(key, &mut copy).map(|facts| Value::copied(copy, facts))
+        self.get_into(key, &mut copy).map(|facts| Value::new(Held::copied(copy), facts))
     }
 }
 

@@ -240,8 +240,8 @@ impl Client {
             }
         };
         match found {
-            Lookup::Hit((bytes, facts)) if bytes == value_of(KEY, facts.version.0, value_len) => {
-                Ok(Seen::Value(facts.version.0))
+            Lookup::Hit((bytes, facts)) if bytes == value_of(KEY, facts.version().0, value_len) => {
+                Ok(Seen::Value(facts.version().0))
             }
             Lookup::Hit(_) => Err(violation),
             Lookup::Miss => Ok(Seen::Absent),

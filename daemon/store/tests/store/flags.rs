@@ -23,7 +23,7 @@ fn with_one_entry(config: Config) -> (Cache, Client) {
 fn staleness(client: &Client) -> [Lookup<bool>; 2] {
     [PRESENT, ABSENT].map(|number| {
         let facts = client.arena().facts(&client.key(Region::DEFAULT, &name(number)), None);
-        let stale = facts.map(|facts| facts.stale);
+        let stale = facts.map(|facts| facts.is_stale());
         assert_eq!(discriminant(&client.value(number).map(|_| false)), discriminant(&stale));
         stale
     })

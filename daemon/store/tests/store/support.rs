@@ -210,9 +210,9 @@ impl Client {
         }
         copied.map(|facts| Entry {
             value,
-            format: facts.format,
-            deadline: facts.deadline,
-            version: facts.version,
+            format: facts.format(),
+            deadline: facts.deadline(),
+            version: facts.version(),
         })
     }
 }
