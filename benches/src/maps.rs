@@ -86,7 +86,14 @@ impl Maps {
             ),
             (GET_MANY, Box::new(many)),
             (UNSHARED, each(|key, buffer| copy(self.unshared.get(key).map(Vec::as_slice), buffer))),
-            (PAPAYA, each(move |key, buffer| copy(papaya.get(key).map(Vec::as_slice), buffer))),
+            (
+                PAPAYA,
+                each(|key, buffer| copy(self.papaya.pin().get(key).map(Vec::as_slice), buffer)),
+            ),
+            (
+                "papaya, one guard held throughout",
+                each(move |key, buffer| copy(papaya.get(key).map(Vec::as_slice), buffer)),
+            ),
             (
                 LMDB,
                 each(move |key, buffer| {
@@ -108,7 +115,7 @@ pub const UNSHARED: &str = "unshared HashMap";
 /// The name of a reader.
 pub const PAPAYA: &str = "papaya";
 /// The name of a reader.
-pub const LMDB: &str = "LMDB";
+pub const LMDB: &str = "LMDB, one transaction held";
 
 /// Reads keys one after another. No reader is told at compile time how long a key is.
 pub fn each<'a>(mut read: impl FnMut(&[u8], &mut Vec<u8>) -> bool + 'a) -> ReadAll<'a> {

@@ -26,7 +26,7 @@ pub type Bucket = [AtomicU64; WORDS];
 /// Bucket `index` of the table that starts at word `base`, if it lies inside `words`.
 #[inline(always)]
 pub fn at(words: &[AtomicU64], base: usize, index: usize) -> Option<&Bucket> {
-    words.get(base.wrapping_add(index * WORDS)..)?.first_chunk()
+    words.as_chunks().0.get(base / WORDS + index)
 }
 
 /// The bucket that a probe visits after `index`.
@@ -51,6 +51,15 @@ impl Tags {
         let difference = self.0 ^ (u64::from(tag) * Self::LOW_BITS);
         let nonzero = ((difference & LOW_SEVEN) + LOW_SEVEN) | difference;
         SlotSet(!nonzero & (0x80 * Self::LOW_BITS))
+    }
+
+    /// The first of [`Tags::matching`], in fewer instructions.
+    #[inline(always)]
+    pub fn first_matching(self, tag: u8) -> Option<usize> {
+        let difference = self.0 ^ (u64::from(tag) * Self::LOW_BITS);
+        // A borrow can mark a byte wrongly, but only above one that is rightly marked.
+        SlotSet(difference.wrapping_sub(Self::LOW_BITS) & !difference & (0x80 * Self::LOW_BITS))
+            .next()
     }
 
     /// The slots in use.
@@ -135,6 +144,10 @@ mod tests {
             let expected: Vec<_> = (0..SLOTS).filter(|&slot| bytes[slot] == wanted).collect();
             let found: Vec<_> = Tags(u64::from_le_bytes(bytes)).matching(wanted).collect();
             assert_eq!(found, expected);
+            for skipped in 0..SLOTS {
+                let tags = Tags(u64::from_le_bytes(bytes).rotate_right(8 * skipped as u32));
+                assert_eq!(tags.first_matching(wanted), tags.matching(wanted).next());
+            }
         }
     }
 

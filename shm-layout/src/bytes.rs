@@ -4,6 +4,27 @@ use std::mem::MaybeUninit;
 
 use crate::sync::{AtomicU64, Ordering, load};
 
+#[cfg(all(target_arch = "x86_64", not(loom)))]
+macro_rules! copy_if_bit {
+    ($bytes:literal, $move:literal, $register:literal) => {
+        concat!(
+            "test {len:l}, ",
+            $bytes,
+            "\njz 4f\n",
+            $move,
+            " ",
+            $register,
+            ", [{from} + {at}]\n",
+            $move,
+            " [{to} + {at}], ",
+            $register,
+            "\nadd {at}, ",
+            $bytes,
+            "\n4:"
+        )
+    };
+}
+
 /// Whether `words` begin with `bytes`, padded with zeros to a whole word.
 #[inline(always)]
 pub fn starts_with(words: &[AtomicU64], bytes: &[u8]) -> bool {
@@ -40,21 +61,67 @@ fn tail_word(bytes: &[u8]) -> u64 {
 pub(crate) fn copy_racing(words: &[AtomicU64], len: usize, buffer: &mut Vec<u8>) -> bool {
     buffer.clear();
     let Some(target) = buffer.spare_capacity_mut().get_mut(..len) else { return false };
-    let (whole, tail) = target.as_chunks_mut::<8>();
-    let Some((words, rest)) = words.split_at_checked(whole.len()) else { return false };
+    if len > 8 * words.len() {
+        return false;
+    }
+    copy_to(words, target);
+    // SAFETY: `words` are long enough, so the copy initialised all of `target`.
+    unsafe { buffer.set_len(len) };
+    true
+}
+
+/// The length decides only branches here, never an address. It is still on its way from memory, and
+/// a store whose address is unknown can hold back the loads of the next read.
+#[cfg(all(target_arch = "x86_64", not(loom)))]
+#[inline(always)]
+fn copy_to(words: &[AtomicU64], target: &mut [MaybeUninit<u8>]) {
+    // SAFETY: nothing past `len` is read or written. The compiler does not see these loads, and to
+    // the processor each is a series of relaxed atomic loads, so racing with the daemon is defined.
+    unsafe {
+        std::arch::asm!(
+            "xor {at:e}, {at:e}",
+            "sub {len}, 32",
+            "jl 3f",
+            "2:",
+            "movups {low}, [{from} + {at}]",
+            "movups {high}, [{from} + {at} + 16]",
+            "movups [{to} + {at}], {low}",
+            "movups [{to} + {at} + 16], {high}",
+            "add {at}, 32",
+            "cmp {at}, {len}",
+            "jle 2b",
+            "3:",
+            "test {len:l}, 31",
+            "jz 8f",
+            copy_if_bit!(16, "movups", "{low}"),
+            copy_if_bit!(8, "mov", "{scratch}"),
+            copy_if_bit!(4, "mov", "{scratch:e}"),
+            copy_if_bit!(2, "mov", "{scratch:x}"),
+            copy_if_bit!(1, "mov", "{scratch:l}"),
+            "8:",
+            from = in(reg) words.as_ptr(),
+            to = in(reg) target.as_mut_ptr(),
+            len = inout(reg) target.len().min(8 * words.len()) => _,
+            at = out(reg) _,
+            scratch = out(reg) _,
+            low = out(xmm_reg) _,
+            high = out(xmm_reg) _,
+            options(nostack),
+        );
+    }
+}
+
+#[cfg(not(all(target_arch = "x86_64", not(loom))))]
+#[inline(always)]
+fn copy_to(words: &[AtomicU64], target: &mut [MaybeUninit<u8>]) {
     let read = |word: &AtomicU64| load(word).to_le_bytes().map(MaybeUninit::new);
+    let (whole, tail) = target.as_chunks_mut::<8>();
     for (chunk, word) in whole.iter_mut().zip(words) {
         *chunk = read(word);
     }
-    if !tail.is_empty() {
-        let Some(word) = rest.first() else { return false };
-        for (to, from) in tail.iter_mut().zip(read(word)) {
-            *to = from;
-        }
+    if let Some(word) = words.get(whole.len()) {
+        tail.iter_mut().zip(read(word)).for_each(|(to, from)| *to = from);
     }
-    // SAFETY: the loops above initialised the first `len` bytes of the capacity.
-    unsafe { buffer.set_len(len) };
-    true
 }
 
 /// The first `len` bytes of `words`, or all of them if they are fewer.
@@ -102,9 +169,9 @@ mod tests {
 
     #[test]
     fn bytes_of_every_length_survive_and_compare() {
-        for len in 0..40 {
+        for len in 0..200 {
             let bytes: Vec<u8> = (1..=len as u8).collect();
-            let words: Vec<_> = (0..5).map(|_| AtomicU64::new(u64::MAX)).collect();
+            let words: Vec<_> = (0..25).map(|_| AtomicU64::new(u64::MAX)).collect();
             store(&words, &bytes);
             assert!(starts_with(&words, &bytes));
             let mut copy = Vec::with_capacity(len);

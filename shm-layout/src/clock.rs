@@ -12,6 +12,7 @@ pub fn now() -> Time {
 }
 
 /// Whether `deadline` has come.
+#[cold]
 #[inline(never)]
 pub fn has_passed(deadline: Time) -> bool {
     read(libc::CLOCK_MONOTONIC_COARSE).micros() + COARSE_MARGIN_MICROS >= deadline.micros()

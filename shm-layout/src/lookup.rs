@@ -12,6 +12,8 @@ use crate::{Facts, Offset, Time, Version, bytes, clock};
 const MAX_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 64 };
 /// Buckets that one probe visits before it asks the daemon.
 const MAX_PROBE_BUCKETS: usize = 256;
+/// Cache lines of an item that are requested together, before its length is known.
+const PREFETCHED_LINES: usize = 4;
 
 /// What a read came to.
 #[derive(Debug, PartialEq, Eq)]
@@ -68,12 +70,11 @@ struct Visit<'a> {
 }
 
 impl Visit<'_> {
-    /// The item in a slot, if the slot is in use and has the key's position.
     #[inline(always)]
-    fn follow(&self, slot: usize, key: &Key<'_>) -> Option<Offset> {
+    fn slot(&self, slot: usize) -> Option<Slot> {
         let slot = Slot(load(self.bucket.get(bucket::FIRST_SLOT + slot)?));
         Safeguard::SeeItem.fence();
-        slot.offset().filter(|_| slot.position() == key.hash.position())
+        Some(slot)
     }
 }
 
@@ -113,7 +114,7 @@ impl<'a> Arena<'a> {
 
     #[inline(always)]
     fn prefetch_chunk(self, offset: Offset) {
-        for line in 0..3 {
+        for line in 0..PREFETCHED_LINES {
             bytes::prefetch(self.words, offset.word() + 8 * line);
         }
     }
@@ -179,7 +180,7 @@ impl<'a> Arena<'a> {
         let table = self.table();
         let (base, home) = self.home(table, key);
         let (visit, tags) = self.visit(table, base, home)?;
-        Some((visit, visit.follow(tags.matching(key.hash.tag()).next()?, key)?))
+        Some((visit, visit.slot(tags.first_matching(key.hash.tag())?)?.offset()?))
     }
 
     /// Whether hits are stale, or `None` if the arena may not be read at all.
@@ -207,7 +208,10 @@ impl<'a> Arena<'a> {
         let (base, mut index) = self.home(table, key);
         for visited in 1..=MAX_PROBE_BUCKETS {
             let (visit, tags) = self.visit(table, base, index)?;
-            for offset in tags.matching(key.hash.tag()).filter_map(|slot| visit.follow(slot, key)) {
+            let slots = tags.matching(key.hash.tag()).filter_map(|slot| visit.slot(slot));
+            for offset in
+                slots.filter(|slot| slot.position() == key.hash.position()).filter_map(Slot::offset)
+            {
                 self.prefetch_chunk(offset);
                 claim(offset);
                 // Even another key is validated: it may be the next tenant of our key's old chunk.

@@ -78,53 +78,58 @@ impl<'a> ReaderPage<'a> {
     #[allow(unsafe_code)]
     #[inline(always)]
     pub unsafe fn lane(self, index: usize) -> Lane<'a> {
-        Lane { page: self, view: self.view(index), one_thread: PhantomData }
+        Lane { view: self.view(index), one_thread: PhantomData }
     }
 
     #[inline(always)]
     fn view(self, index: usize) -> LaneView<'a> {
-        let index = index % LANES;
-        LaneView {
-            control: &self.0[FIRST_LANE + index * LANE_WORDS..][..LANE_WORDS],
-            records: &self.0[FIRST_RECORD + index * RECORDS..][..RECORDS],
-        }
+        LaneView { page: self, index: index % LANES }
     }
 }
 
 /// A lane as others see it.
 #[derive(Clone, Copy, Debug)]
 pub struct LaneView<'a> {
-    control: &'a [AtomicU64],
-    records: &'a [AtomicU64],
+    page: ReaderPage<'a>,
+    index: usize,
 }
 
 impl<'a> LaneView<'a> {
+    #[inline(always)]
+    fn control(self) -> &'a [AtomicU64] {
+        &self.page.0[FIRST_LANE + self.index * LANE_WORDS..][..LANE_WORDS]
+    }
+
+    fn records(self) -> &'a [AtomicU64] {
+        &self.page.0[FIRST_RECORD + self.index * RECORDS..][..RECORDS]
+    }
+
     fn pins(self) -> impl Iterator<Item = Offset> + 'a {
         // Acquire, paired with the release in `Pin::drop`: the reader is done with the bytes.
-        self.control[FIRST_PIN..]
+        self.control()[FIRST_PIN..]
             .iter()
             .filter_map(|pin| Offset::from_bits(pin.load(Ordering::Acquire)))
     }
 
     /// Reads that found their key.
     pub fn hits(self) -> u64 {
-        load(&self.control[HITS])
+        load(&self.control()[HITS])
     }
 
     /// Reads that did not.
     pub fn misses(self) -> u64 {
-        load(&self.control[MISSES])
+        load(&self.control()[MISSES])
     }
 
     /// How many reads have ever been recorded.
     pub fn recorded(self) -> u64 {
         // Acquire, paired with the release in `Lane::record`.
-        self.control[RECORDED].load(Ordering::Acquire)
+        self.control()[RECORDED].load(Ordering::Acquire)
     }
 
     /// The record with this number, or a later one that overwrote it.
     pub fn record(self, number: u64) -> ReadRecord {
-        ReadRecord(load(&self.records[number as usize % RECORDS]))
+        ReadRecord(load(&self.records()[number as usize % RECORDS]))
     }
 }
 
@@ -148,7 +153,6 @@ impl ReadRecord {
 /// A lane as its thread sees it.
 #[derive(Clone, Copy, Debug)]
 pub struct Lane<'a> {
-    page: ReaderPage<'a>,
     view: LaneView<'a>,
     one_thread: PhantomData<*const ()>,
 }
@@ -157,40 +161,42 @@ impl<'a> Lane<'a> {
     /// A free pin for a value to be lent under.
     #[inline(always)]
     pub(crate) fn free_pin(self) -> Option<Pin<'a>> {
-        let lendable = &self.view.control[FIRST_PIN..LANE_WORDS - 1];
+        let lendable = &self.view.control()[FIRST_PIN..LANE_WORDS - 1];
         lendable.first().filter(|pin| is_free(pin)).or_else(|| first_free(lendable)).map(Pin)
     }
 
     /// Must be checked after [`Pin::hold`], whose fence pairs with the one in `forbid_pinning`.
     #[inline(always)]
     pub(crate) fn pinning_allowed(self) -> bool {
-        load(&self.page.0[PINNING_ALLOWED]) != 0
+        load(&self.view.page.0[PINNING_ALLOWED]) != 0
     }
 
     /// The pin that is held only for the length of a copy.
     #[inline(always)]
     pub(crate) fn copying_pin(self) -> Pin<'a> {
-        Pin(&self.view.control[LANE_WORDS - 1])
+        Pin(&self.view.control()[LANE_WORDS - 1])
     }
 
     #[inline(always)]
     pub(crate) fn count_hit(self) {
-        increment(&self.view.control[HITS]);
+        increment(&self.view.control()[HITS]);
     }
 
     #[inline(always)]
     pub(crate) fn count_miss(self) {
-        increment(&self.view.control[MISSES]);
+        increment(&self.view.control()[MISSES]);
     }
 
-    #[inline(always)]
+    #[cold]
+    #[inline(never)]
     pub(crate) fn record(self, record: ReadRecord) {
-        let number = load(&self.view.control[RECORDED]);
-        self.view.records[number as usize % RECORDS].store(record.0, Ordering::Relaxed);
-        self.view.control[RECORDED].store(number.wrapping_add(1), Ordering::Release);
+        let number = load(&self.view.control()[RECORDED]);
+        self.view.records()[number as usize % RECORDS].store(record.0, Ordering::Relaxed);
+        self.view.control()[RECORDED].store(number.wrapping_add(1), Ordering::Release);
     }
 }
 
+#[cold]
 #[inline(never)]
 fn first_free(pins: &[AtomicU64]) -> Option<&AtomicU64> {
     pins.iter().find(|pin| is_free(pin))
