@@ -1,11 +1,12 @@
 # `make test` and `make bench` install what they lack, and say so.
 
-# Installs the Debian packages that provide missing commands or files: $(call need,thing:package ...)
-need = @.ci/install-packages $(1)
-AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E)
-HOST_TESTS := --test host --test real_pressure
+CARGO_LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=target/loom cargo
+FUZZ := --manifest-path daemon/fuzz/Cargo.toml
+# The host tests are built as this user and run as root.
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(unix)".runner = ["sudo", "-E"]')
 
-.PHONY: test test-cargo test-loom test-host test-deploy lint bench hit-ratio
+.PHONY: test test-cargo test-loom test-host test-deploy lint bench hit-ratio torture
+.NOTPARALLEL:
 
 test: test-cargo test-loom test-host test-deploy
 
@@ -13,13 +14,37 @@ test-cargo:
 	cargo test --locked
 
 test-loom:
-	RUSTFLAGS="--cfg loom" cargo test --locked --release -p localcached-store --test loom --target-dir target/loom
+	$(CARGO_LOOM) test --locked --release -p localcached-store --test loom
+
+test-host:
+	@.ci/install-packages util-linux mount libfaketime
+	cargo test --locked $(AS_ROOT) --features localcached/host-tests --test host --test real_pressure
+
+test-deploy:
+	@.ci/install-packages systemd dpkg-dev binutils man-db git
+	deploy/check
 
 lint:
 	cargo fmt --all --check
+	cargo fmt $(FUZZ) --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	cargo clippy --locked -p localcached-client -- -D warnings
+	$(CARGO_LOOM) clippy --locked -p localcached-store --test loom -- -D warnings
+	cargo clippy --locked $(FUZZ) --target-dir target/fuzz -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps -p localcached-client --all-features
+	.ci/lint-python
 
 bench:
-	$(call need,redis-server:redis-server memcached:memcached)
+	@.ci/install-packages redis-server memcached
 	cargo build --locked --release
 	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench memory --bench criterion
+
+# make hit-ratio TRACE=file CAPACITY=entries
+hit-ratio:
+	@.ci/install-packages redis-server memcached
+	cargo build --locked --release
+	cargo bench --locked -p localcached-benches --bench hit_ratio -- $(abspath $(TRACE)) $(CAPACITY)
+
+# make torture TORTURE_SECONDS=600 [TORTURE_SEED=number]
+torture:
+	cargo test --locked --release -p localcached --test torture

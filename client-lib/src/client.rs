@@ -54,14 +54,14 @@ impl Client {
         }
     }
 
-    /// Reads a key from shared memory alone: the daemon is never asked for the value. It fails with
-    /// [`ErrorKind::NoArena`] where `get` would have to ask.
+    /// Reads a key from shared memory alone: the daemon is never asked for the value, so `None`
+    /// means "not in memory". It fails with [`ErrorKind::NoArena`] if the arena cannot tell.
     pub fn peek(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.0.peek(key.as_ref()).or_else(|error| {
             if error.kind() != ErrorKind::Unavailable {
                 return Err(error);
             }
-            run_blocking(self.0.arenas.attach(&self.0.daemon.route))?;
+            run_blocking(self.0.arenas.wait_until_attached(&self.0.daemon.route))?;
             self.0.peek(key.as_ref())
         })
     }

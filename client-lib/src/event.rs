@@ -30,15 +30,26 @@ pub struct Change {
 }
 
 impl Event {
-    /// `None` for a type of event that this library does not know.
-    pub(crate) fn from_push(push: Push<'_>) -> Option<Self> {
-        let Push::Event { kind, topic, key, unix_ms } = push else { return Some(Self::Lagged) };
-        let time = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(unix_ms))?;
-        let change = Change { topic: topic.to_owned(), key: key.to_owned(), time };
-        match kind {
-            reply::TABLE_CHANGED => Some(Self::TableChanged(change)),
-            reply::INVALIDATE => Some(Self::Invalidate(change)),
-            _ => None,
+    /// News that this library cannot read is news that was missed.
+    pub(crate) fn from_push(push: Option<Push<'_>>) -> Self {
+        let Some(Push::Event { kind, topic, key, unix_ms }) = push else { return Self::Lagged };
+        let time = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(unix_ms));
+        match (kind, time.map(|time| Change { topic: topic.to_owned(), key: key.to_owned(), time }))
+        {
+            (reply::TABLE_CHANGED, Some(change)) => Self::TableChanged(change),
+            (reply::INVALIDATE, Some(change)) => Self::Invalidate(change),
+            _ => Self::Lagged,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_daemons_news_is_reported_as_a_gap() {
+        let later = Push::Event { kind: 9, topic: "t:a:b", key: b"a:b:c", unix_ms: 0 };
+        assert_eq!([Some(later), None].map(Event::from_push), [Event::Lagged, Event::Lagged]);
     }
 }

@@ -4,6 +4,7 @@
 //! sparse, and only lanes in use take memory. The daemon trusts nothing in it.
 
 use std::marker::PhantomData;
+use std::ops::Range;
 
 use crate::sync::{AtomicU64, Ordering, Safeguard, load};
 use crate::{Offset, Version};
@@ -125,6 +126,12 @@ impl<'a> LaneView<'a> {
     pub fn recorded(self) -> u64 {
         // Acquire, paired with the release in `Lane::record`.
         self.control()[RECORDED].load(Ordering::Acquire)
+    }
+
+    /// The words of the page that so many records fill.
+    pub fn record_words(self, recorded: u64) -> Range<usize> {
+        let start = FIRST_RECORD + self.index * RECORDS;
+        start..start + (recorded as usize).min(RECORDS)
     }
 
     /// The record with this number, or a later one that overwrote it.

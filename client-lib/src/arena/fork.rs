@@ -3,6 +3,7 @@
 //! of the borrowed values, and attaches afresh on its first read.
 
 use std::cell::UnsafeCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
@@ -10,7 +11,7 @@ use std::sync::atomic::Ordering;
 use localcached_shm_layout::Offset;
 use localcached_shm_layout::item::{self, Item};
 use localcached_shm_layout::reader_page::ReaderPage;
-use localcached_shm_layout::sync::load;
+use localcached_shm_layout::sync::{AtomicU64, Safeguard, load};
 
 use super::{Attachment, thread_lane};
 use crate::process::{self, Generation, Process};
@@ -29,10 +30,23 @@ unsafe impl Sync for Handover {}
 
 static HANDOVER: Handover = Handover(UnsafeCell::new(None));
 
+/// Child handlers run in the order of their installation, and the program's own may well drop a
+/// client or a value. So ours are installed as the library is loaded.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static INSTALL_ON_LOAD: extern "C" fn() = {
+    extern "C" fn on_load() {
+        install_fork_handlers();
+    }
+    on_load
+};
+
 pub(crate) fn install_fork_handlers() {
     // Not `std::sync::Once`, which would stay locked in a child forked in the middle of it.
     static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
     extern "C" fn install() {
+        // Our handlers allocate, so the allocator must have installed its own before them.
+        drop(std::hint::black_box(Box::new(0u8)));
         // SAFETY: the handlers are plain functions that last as long as the library.
         unsafe { libc::pthread_atfork(Some(prepare), Some(resume_parent), Some(start_child)) };
     }
@@ -89,12 +103,17 @@ impl Attachment {
         self.set_inherited(true);
         let Some(page) = ReaderPage::new(self.page.words()) else { return Vec::new() };
         page.forbid_pinning();
-        let mut pins: Vec<Offset> = page.pins().collect();
-        pins.sort_unstable();
-        pins.dedup();
+        let sized = |offset| Some((offset, self.words_of_item(offset)?));
+        let mut items: BTreeMap<Offset, &[AtomicU64]> = page.pins().filter_map(sized).collect();
+        // A value dropped meanwhile may have been reused, and its length then read from other bytes.
+        Safeguard::BeforeValidate.fence();
+        let still_pinned: BTreeSet<Offset> = page.pins().collect();
+        items.retain(|offset, _| still_pinned.contains(offset));
         // In address order, so that a real item overwrites what a read that was about to fail its
         // validation took for one.
-        pins.into_iter().filter_map(|offset| Some((offset, self.copy_item(offset)?))).collect()
+        let copy =
+            |words: &[AtomicU64]| words.iter().flat_map(|word| load(word).to_le_bytes()).collect();
+        items.into_iter().map(|(offset, words)| (offset, copy(words))).collect()
     }
 
     fn thaw(&self) {
@@ -112,13 +131,11 @@ impl Attachment {
         let _ = self.page.set_inherited(inherited);
     }
 
-    fn copy_item(&self, offset: Offset) -> Option<Vec<u8>> {
+    fn words_of_item(&self, offset: Offset) -> Option<&[AtomicU64]> {
         let shape = Item::at(self.arena.words(), offset)?.shape();
-        let words = self
-            .arena
+        self.arena
             .words()
             .get(offset.word()..)?
-            .get(..item::size(shape.key_len(), shape.value_len()) / 8)?;
-        Some(words.iter().flat_map(|word| load(word).to_le_bytes()).collect())
+            .get(..item::size(shape.key_len(), shape.value_len()) / 8)
     }
 }

@@ -24,10 +24,8 @@ impl Held {
     pub(super) unsafe fn lent(lent: Lent<'_>) -> Self {
         let bytes = NonNull::from(lent.bytes());
         // SAFETY: the caller vouches for the page.
-        Self {
-            bytes,
-            pin: Some(unsafe { std::mem::transmute::<Pin<'_>, Pin<'static>>(lent.into_pin()) }),
-        }
+        let pin = unsafe { std::mem::transmute::<Pin<'_>, Pin<'static>>(lent.into_pin()) };
+        Self { bytes, pin: Some(pin) }
     }
 
     pub(crate) fn copied(bytes: Vec<u8>) -> Self {

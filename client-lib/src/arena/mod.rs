@@ -27,10 +27,12 @@ use self::attachment::Link;
 use self::reader::Slots;
 use crate::process::{ForkSafe, Generation};
 use crate::socket::Route;
-use crate::{ErrorKind, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// How long a client that was given no arena reads over the socket before it asks again.
 const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(5);
+/// How often a thread that must have the arena looks whether another has attached it.
+const ATTACH_POLL: Duration = Duration::from_millis(1);
 
 /// A client's way into whichever arena is current.
 #[derive(Debug)]
@@ -102,6 +104,21 @@ impl Arenas {
         // Not inside `with`, since dropping a link takes the process lock.
         drop(previous);
         Ok(())
+    }
+
+    /// [`Arenas::attach`], but if another thread is at it, this waits for the outcome.
+    pub(crate) async fn wait_until_attached(&self, route: &Route) -> Result<()> {
+        let start = Instant::now();
+        loop {
+            self.attach(route).await?;
+            if self.state.with(|state| state.open_attachment().is_some() || state.was_refused()) {
+                return Ok(());
+            }
+            if start.elapsed() >= route.timeout {
+                return Err(Error::timeout());
+            }
+            route.mode.sleep(ATTACH_POLL).await;
+        }
     }
 
     fn take_turn(&self) -> Option<Turn<'_>> {

@@ -50,10 +50,10 @@ impl Slots {
         attachment: Arc<Attachment>,
         read: impl FnOnce(View<'_>) -> Lookup<T>,
     ) -> Lookup<T> {
+        let is_prepared = thread_lane::prepare();
         let mut process = process::lock();
-        let (Some(lane), Some(page)) =
-            (thread_lane::claim(&mut process), ReaderPage::new(attachment.page.words()))
-        else {
+        let lane = is_prepared.then(|| thread_lane::claim(&mut process)).flatten();
+        let (Some(lane), Some(page)) = (lane, ReaderPage::new(attachment.page.words())) else {
             drop(process);
             let view = Arena::new(attachment.arena.words()).map(|arena| View {
                 arena,

@@ -21,11 +21,16 @@ pub(super) fn current() -> usize {
     LANE.get()
 }
 
-/// This thread's lane, which is the lowest free one if it has none yet. `None` if all are taken or
-/// the thread is ending.
+/// Arranges for this thread's lane to be given back when it ends. False if it is ending already.
+/// This takes the dynamic loader's lock, and so must not be called under the process lock.
+pub(super) fn prepare() -> bool {
+    GIVE_BACK.try_with(|_| ()).is_ok()
+}
+
+/// The lane of a thread that has been prepared, which is the lowest free one if it has none yet.
+/// `None` if all are taken.
 pub(super) fn claim(process: &mut Process) -> Option<usize> {
-    if current() == NONE && process.lanes_taken.len() < LANES && GIVE_BACK.try_with(|_| ()).is_ok()
-    {
+    if current() == NONE && process.lanes_taken.len() < LANES {
         let mut taken = process.lanes_taken.iter();
         let lane = (0..LANES).find(|lane| taken.next() != Some(lane))?;
         process.lanes_taken.insert(lane);

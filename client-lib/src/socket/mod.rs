@@ -7,9 +7,13 @@ mod stream;
 mod system;
 mod wait;
 
+#[cfg(feature = "tokio")]
+use std::sync::Arc;
 use std::time::Duration;
 
 use localcached_protocol::Request;
+#[cfg(feature = "tokio")]
+use tokio::sync::Semaphore;
 
 use self::address::Address;
 pub use self::address::default_socket_path;
@@ -17,6 +21,8 @@ pub(crate) use self::connection::{Connection, Frame, Frames};
 pub(crate) use self::stream::Stream;
 pub(crate) use self::wait::{Mode, run_blocking};
 use crate::process::ForkSafe;
+#[cfg(feature = "tokio")]
+use crate::process::Generation;
 use crate::{ConnectOptions, Error, Result};
 
 /// The connections that a client keeps for reuse, and the most that an async client has at once.
@@ -49,7 +55,7 @@ pub(crate) struct Daemon {
     pub(crate) route: Route,
     idle: ForkSafe<Vec<Connection>>,
     #[cfg(feature = "tokio")]
-    turns: tokio::sync::Semaphore,
+    turns: ForkSafe<Option<(Generation, Arc<Semaphore>)>>,
 }
 
 impl Daemon {
@@ -62,7 +68,7 @@ impl Daemon {
             },
             idle: ForkSafe::default(),
             #[cfg(feature = "tokio")]
-            turns: tokio::sync::Semaphore::new(POOL_SIZE),
+            turns: ForkSafe::default(),
         }
     }
 
@@ -89,7 +95,8 @@ impl Daemon {
         let _turn = match self.route.mode {
             Mode::Blocking => None,
             Mode::Tokio => {
-                let turn = tokio::time::timeout(self.route.timeout, self.turns.acquire()).await;
+                let turn =
+                    tokio::time::timeout(self.route.timeout, self.turns().acquire_owned()).await;
                 turn.map_err(|_| Error::timeout())?.ok()
             }
         };
@@ -114,6 +121,16 @@ impl Daemon {
                 Err(error) => return Err(error),
             }
         }
+    }
+
+    /// A forked child starts afresh, since its parent's calls would never give their turns back.
+    #[cfg(feature = "tokio")]
+    fn turns(&self) -> Arc<Semaphore> {
+        self.turns.with(|turns| {
+            turns.take_if(|(generation, _)| generation.is_inherited());
+            let fresh = || (Generation::current(), Arc::new(Semaphore::new(POOL_SIZE)));
+            Arc::clone(&turns.get_or_insert_with(fresh).1)
+        })
     }
 
     fn take_idle(&self) -> Option<Connection> {

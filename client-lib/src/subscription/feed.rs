@@ -59,6 +59,7 @@ impl Feed {
     pub(super) async fn next(&mut self, timeout: Duration) -> Result<Option<Event>> {
         let (start, mut pause) = (Instant::now(), RECONNECT_WAITS.0);
         let left = || timeout.saturating_sub(start.elapsed());
+        self.forget_inherited();
         while self.events.is_empty() {
             match self.advance(left()).await {
                 Ok(true) => continue,
@@ -108,35 +109,38 @@ impl Feed {
     }
 
     async fn connect(&mut self, timeout: Duration) -> Result<&mut Connection> {
-        let connection =
-            match self.connection.take().filter(|connection| !connection.is_inherited()) {
-                Some(connection) => connection,
-                None => {
-                    let mut connection =
-                        Connection::open(&self.route.with_timeout(timeout)).await?;
-                    self.unanswered.clear();
-                    let max_frame = connection.max_frame();
-                    for (index, topic) in self.topics.iter().enumerate() {
-                        Request::Subscribe(topic)
-                            .encode(connection.outbox(), max_frame)
-                            .map_err(Error::unsendable)?;
-                        self.unanswered
-                            .push_back(Asked::Resume { is_last: index + 1 == self.topics.len() });
-                    }
-                    connection
+        self.forget_inherited();
+        let connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => {
+                let mut connection = Connection::open(&self.route.with_timeout(timeout)).await?;
+                self.unanswered.clear();
+                let max_frame = connection.max_frame();
+                for (index, topic) in self.topics.iter().enumerate() {
+                    Request::Subscribe(topic)
+                        .encode(connection.outbox(), max_frame)
+                        .map_err(Error::unsendable)?;
+                    self.unanswered
+                        .push_back(Asked::Resume { is_last: index + 1 == self.topics.len() });
                 }
-            };
+                connection
+            }
+        };
         Ok(self.connection.insert(connection))
+    }
+
+    /// The connection and its events are the parent's. The child starts with a gap.
+    fn forget_inherited(&mut self) {
+        if self.connection.take_if(|connection| connection.is_inherited()).is_some() {
+            self.events.clear();
+        }
     }
 
     fn take_in(&mut self) -> Result<()> {
         for frame in self.connection.iter_mut().flat_map(Connection::take_frames) {
             if frame.status == Status::PUSH {
-                self.events.extend(
-                    Push::decode(frame.payload)
-                        .map_err(Error::bad_reply)?
-                        .and_then(Event::from_push),
-                );
+                let push = Push::decode(frame.payload).map_err(Error::bad_reply)?;
+                self.events.push_back(Event::from_push(push));
                 continue;
             }
             match (self.unanswered.pop_front(), frame.ok()) {

@@ -1,18 +1,21 @@
-//! Subscriptions, and the bounded queue of events behind each subscriber.
+//! Subscriptions, and which subscribers a change reaches.
 
-use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::Waker;
-use std::time::SystemTime;
 
 use localcached_protocol::names::{DEFAULT_REGION_TOPIC, KeyRule};
 
 use super::Refusal;
+use super::subscriber::{Event, EventKind, EventMark, Notice, Subscriber};
 
 /// Subscriptions that one subscriber may have, and the bytes of their patterns together.
 const MAX_SUBSCRIPTIONS: usize = 16_384;
 const MAX_PATTERN_BYTES: usize = 1 << 20;
+/// The memory of all subscriptions together, and what one takes besides its pattern.
+const MAX_SUBSCRIBED_BYTES_IN_ALL: usize = 256 << 20;
+const SUBSCRIPTION_OVERHEAD_BYTES: usize = 256;
 /// The bytes of events that may wait for one subscriber, whatever their number.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
 /// While the events waiting for all subscribers take more than the first, each is held to the second.
@@ -21,120 +24,13 @@ const MAX_QUEUED_BYTES_IN_ALL: (usize, usize) = (256 << 20, 256 << 10);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SubscriberId(u64);
 
-/// A point in the sequence of all events.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct EventMark(u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum EventKind {
-    TableChanged,
-    Invalidate,
-}
-
-/// What a subscriber is told.
-#[derive(Debug)]
-pub enum Notice {
-    Event(Arc<Event>),
-    /// Events were dropped at this point.
-    Lagged,
-}
-
-/// One change, shared by all who are told of it.
-#[derive(Debug)]
-pub struct Event {
-    pub kind: EventKind,
-    pub topic: Box<str>,
-    pub key: Box<[u8]>,
-    pub unix_ms: u64,
-    mark: EventMark,
-    bytes_in_all: Arc<AtomicUsize>,
-}
-
-impl Event {
-    fn new(
-        kind: EventKind,
-        topic: &str,
-        key: &[u8],
-        mark: EventMark,
-        bytes_in_all: &Arc<AtomicUsize>,
-    ) -> Self {
-        let unix_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        let event = Self {
-            kind,
-            topic: topic.into(),
-            key: key.into(),
-            unix_ms,
-            mark,
-            bytes_in_all: Arc::clone(bytes_in_all),
-        };
-        bytes_in_all.fetch_add(event.bytes(), Ordering::Relaxed);
-        event
-    }
-
-    fn bytes(&self) -> usize {
-        size_of::<Self>() + self.topic.len() + self.key.len()
-    }
-}
-
-impl Drop for Event {
-    fn drop(&mut self) {
-        self.bytes_in_all.fetch_sub(self.bytes(), Ordering::Relaxed);
-    }
-}
-
-#[derive(Debug, Default)]
-struct Subscriber {
-    patterns: HashSet<Arc<str>>,
-    pattern_bytes: usize,
-    queue: VecDeque<Arc<Event>>,
-    queued_bytes: usize,
-    /// Where events were first dropped, if that is yet to be told. It lies before the queue.
-    gap: Option<EventMark>,
-    waker: Option<Waker>,
-}
-
-impl Subscriber {
-    /// Queues an event, dropping the oldest to stay within bounds. Returns how many it dropped.
-    fn push(&mut self, event: &Arc<Event>, max_events: usize, max_bytes: usize) -> u64 {
-        // It may have matched another of this subscriber's patterns already.
-        if self.queue.back().is_some_and(|last| Arc::ptr_eq(last, event)) {
-            return 0;
-        }
-        let mut dropped = 0;
-        while (self.queue.len() >= max_events || self.queued_bytes + event.bytes() > max_bytes)
-            && let Some(oldest) = self.pop()
-        {
-            self.gap.get_or_insert(oldest.mark);
-            dropped += 1;
-        }
-        self.queued_bytes += event.bytes();
-        self.queue.push_back(Arc::clone(event));
-        self.wake();
-        dropped
-    }
-
-    fn pop(&mut self) -> Option<Arc<Event>> {
-        self.queue.pop_front().inspect(|event| self.queued_bytes -= event.bytes())
-    }
-
-    /// The place of the next notice.
-    fn next_mark(&self) -> Option<EventMark> {
-        self.gap.or(self.queue.front().map(|event| event.mark))
-    }
-
-    fn wake(&mut self) {
-        if let Some(waker) = self.waker.take() {
-            waker.wake();
-        }
-    }
-}
-
 #[derive(Debug, Default)]
 pub(super) struct Hub {
     capacity: usize,
     subscribers: HashMap<SubscriberId, Subscriber>,
     by_pattern: HashMap<Arc<str>, BTreeSet<SubscriberId>>,
     last_id: u64,
+    subscribed_bytes: usize,
     bytes_in_all: Arc<AtomicUsize>,
     /// Scratch space for a topic, and for the patterns that match it.
     scratch: (String, String),
@@ -179,6 +75,12 @@ impl Hub {
                 "a connection takes at most 16,384 subscriptions, of 1 MiB in all; use a wildcard",
             ));
         }
+        if self.subscribed_bytes >= MAX_SUBSCRIBED_BYTES_IN_ALL {
+            return Err(Refusal::Limit(
+                "the daemon has too many subscriptions in all; use wildcards",
+            ));
+        }
+        self.subscribed_bytes += pattern.len() + SUBSCRIPTION_OVERHEAD_BYTES;
         let pattern: Arc<str> = pattern.into();
         subscriber.pattern_bytes += pattern.len();
         subscriber.patterns.insert(Arc::clone(&pattern));
@@ -261,6 +163,7 @@ impl Hub {
     }
 
     fn unlist(&mut self, id: SubscriberId, pattern: &str) {
+        self.subscribed_bytes -= pattern.len() + SUBSCRIPTION_OVERHEAD_BYTES;
         if self.by_pattern.get_mut(pattern).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {
             self.by_pattern.remove(pattern);
         }
@@ -274,5 +177,35 @@ fn for_each_pattern(topic: &str, scratch: &mut String, mut visit: impl FnMut(&st
         scratch.clear();
         scratch.extend([&topic[..=colon], "*"]);
         visit(scratch);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn all_subscriptions_together_are_bounded_and_their_room_comes_back() {
+        let (mut hub, pattern) = (Hub::new(1), "t".repeat(MAX_PATTERN_BYTES));
+        let ids: Vec<_> =
+            (0..=MAX_SUBSCRIBED_BYTES_IN_ALL / MAX_PATTERN_BYTES).map(|_| hub.join()).collect();
+        let (&last, others) = ids.split_last().unwrap();
+        others.iter().for_each(|&id| hub.subscribe(id, &pattern).unwrap());
+        assert!(matches!(hub.subscribe(last, "t:*"), Err(Refusal::Limit(_))));
+        hub.leave(ids[0]);
+        assert_eq!(hub.subscribe(last, "t:*"), Ok(()));
+    }
+
+    #[test]
+    fn each_place_in_a_queue_counts_until_it_is_gone() {
+        let mut hub = Hub::new(10);
+        let ids = [hub.join(), hub.join()];
+        ids.iter().for_each(|&id| hub.subscribe(id, "t:*").unwrap());
+        hub.publish(EventKind::TableChanged, b"a:b:c", KeyRule::Strict);
+        let both = hub.bytes_in_all.load(Ordering::Relaxed);
+        hub.leave(ids[0]);
+        assert_eq!(hub.bytes_in_all.load(Ordering::Relaxed), both - size_of::<usize>());
+        drop(hub.next_notice(ids[1], Waker::noop()));
+        assert_eq!(hub.bytes_in_all.load(Ordering::Relaxed), 0);
     }
 }

@@ -11,6 +11,7 @@ mod inspect;
 mod metrics;
 mod op;
 mod state;
+mod subscriber;
 #[cfg(test)]
 pub mod testing;
 mod tiered;
@@ -28,10 +29,11 @@ use localcached_store::{Store, Urgency, Version};
 use tokio::sync::{Notify, RwLock};
 
 pub use self::access::{Peer, Role};
-pub use self::events::{EventKind, EventMark, Notice, SubscriberId};
+pub use self::events::SubscriberId;
 pub use self::metrics::Operation;
 pub use self::op::{Action, Answer, Condition, Op, Outcome, Pending, Refusal, Reply};
 use self::state::State;
+pub use self::subscriber::{EventKind, EventMark, Notice};
 pub use self::turn::Turn;
 use crate::report::PressureReport;
 use crate::tier::Tier;

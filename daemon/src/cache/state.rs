@@ -5,9 +5,10 @@ use std::collections::HashMap;
 use localcached_protocol::names::KeyRule;
 use localcached_store::{Key, ReaderId, Region, Store, Time, Version};
 
-use super::events::{EventKind, Hub};
+use super::events::Hub;
 use super::fills::Fills;
 use super::metrics::Metrics;
+use super::subscriber::EventKind;
 use super::tiered::Queues;
 use super::{Peer, Refusal};
 use crate::report::PressureReport;

@@ -23,8 +23,6 @@ use crate::host::peers::{Principal, Roles, parse_group};
 
 /// Room for any request that has a short key and no value.
 const MIN_FRAME_BYTES: usize = 64;
-/// Room for a few slabs, without which nearly every write would be refused.
-const MIN_FLOOR_BYTES: usize = 1 << 20;
 
 #[derive(Debug, clap::Args)]
 pub struct Config {
@@ -80,7 +78,7 @@ pub struct Config {
     #[arg(long, value_name = "TIME", default_value = "150ms", value_parser = values::duration, help_heading = "Memory pressure")]
     pub pressure_poll: Duration,
 
-    /// The size below which pressure does not shrink the cache; 1MiB at the least
+    /// The size below which pressure does not shrink the cache
     #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = Size::parse, help_heading = "Memory pressure")]
     pressure_floor: Size,
 
@@ -167,11 +165,7 @@ impl Config {
                 1,
                 MAX_MEMORY_BYTES,
             )?,
-            marks: Marks {
-                hot,
-                cool,
-                floor: self.pressure_floor.bytes(host_bytes).max(MIN_FLOOR_BYTES),
-            },
+            marks: Marks { hot, cool, floor: self.pressure_floor.bytes(host_bytes) },
         };
         if max_memory as u64 > host_bytes {
             warn!(

@@ -74,6 +74,14 @@ impl Seat {
         (self.buffered, self.owing) = (buffered, owing);
     }
 
+    pub(super) fn holds_excess(&self) -> bool {
+        self.buffered > 0
+    }
+
+    pub(super) fn budget_is_spent(&self) -> bool {
+        self.limits.buffered.load(Relaxed) >= self.limits.max_buffered
+    }
+
     /// Whether the connection may buffer more than its allowance.
     #[inline]
     pub(super) fn may_grow(&self) -> bool {

@@ -27,6 +27,8 @@ const IDLE_COMPACTION_SHARE: usize = 8;
 const MAX_SPARE_BYTES: usize = 16 << 20;
 /// How often all spare pages are returned, and the kernel's count is compared with ours.
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
+/// How long pinned dead values may keep the store over its limit.
+const PIN_GRACE: Duration = Duration::from_millis(500);
 
 /// How soon [`Store::maintain`] should run again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +46,7 @@ pub enum Urgency {
 pub(crate) struct Chores {
     next_slab_to_sweep: SlabId,
     next_tidy: Option<Time>,
+    pin_grace_ends: Option<Time>,
     /// Spare bytes that the current tidy has yet to return.
     spare_to_return: usize,
     next_hole_to_punch: Option<usize>,
@@ -56,7 +59,7 @@ impl Store {
         if !self.retired.is_empty() {
             self.reclaim();
         }
-        let excess = self.used_bytes().saturating_sub(self.limit);
+        let excess = self.excess_to_shed(now);
         let worked = (excess > 0
             && self.free_some(excess.min(STEP_PUNCH_BYTES), Need::Shrink, None, now))
             || self.remove_dead(now, STEP_EXPIRIES)
@@ -72,6 +75,20 @@ impl Store {
             (false, 1..) => Urgency::Soon,
             (false, 0) => Urgency::Idle,
         }
+    }
+
+    /// How far the store is over its limit. While pins on dead values account for all of that,
+    /// they are given a moment to end before live entries go in their place.
+    fn excess_to_shed(&mut self, now: Time) -> usize {
+        let excess = self.used_bytes().saturating_sub(self.limit);
+        if excess == 0 {
+            self.chores.pin_grace_ends = None;
+        } else if excess <= self.retired.pinned_slab_bytes()
+            && now < *self.chores.pin_grace_ends.get_or_insert(now.after(PIN_GRACE))
+        {
+            return 0;
+        }
+        excess
     }
 
     /// Looks at the next few readers, and forgets those that can no longer hold pins.

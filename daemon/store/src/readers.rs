@@ -3,7 +3,7 @@
 use std::io;
 
 use localcached_shm_layout::Offset;
-use localcached_shm_layout::reader_page::{self, RECORDS, ReadRecord, ReaderPage};
+use localcached_shm_layout::reader_page::{self, LaneView, RECORDS, ReadRecord, ReaderPage};
 
 use crate::report::ReaderReport;
 use crate::segment::{Handle, Segment};
@@ -16,8 +16,15 @@ pub struct ReaderId(pub u64);
 struct Reader {
     id: ReaderId,
     page: Segment,
-    /// For each lane, how many records have been taken.
-    taken: Vec<u64>,
+    progress: Vec<Progress>,
+}
+
+/// How far the daemon has got in one lane's records.
+#[derive(Clone, Copy, Debug, Default)]
+struct Progress {
+    taken: u64,
+    /// The word of the page up to which the lane's records are known to have memory behind them.
+    written: usize,
 }
 
 impl Reader {
@@ -35,6 +42,16 @@ impl Reader {
             misses: lanes().fold(0, |sum, lane| sum.saturating_add(lane.misses())),
         }
     }
+}
+
+/// Whether the lane's records have really been written. Reading a hole would have the kernel fill it
+/// at the daemon's expense, so a reader could make it take memory just by claiming records.
+fn is_written(page: &Segment, lane: LaneView<'_>, recorded: u64, written: &mut usize) -> bool {
+    let words = lane.record_words(recorded);
+    if *written < words.end {
+        *written = page.first_hole_from(8 * words.start) / 8;
+    }
+    *written >= words.end
 }
 
 fn page_of(segment: &Segment) -> ReaderPage<'_> {
@@ -60,8 +77,12 @@ impl Readers {
         let (page, handle) = Segment::reader_page(reader_page::WORDS * 8)?;
         self.next_id += 1;
         let id = ReaderId(self.next_id);
-        self.attached.push(Reader { id, page, taken: Vec::new() });
+        self.attached.push(Reader { id, page, progress: Vec::new() });
         Ok((id, handle))
+    }
+
+    pub(crate) fn lanes(&self) -> usize {
+        self.attached.iter().map(|reader| reader.page().lanes().len()).sum()
     }
 
     /// Every pinned chunk. Complete only after `Safeguard::BeforeReuse`.
@@ -80,17 +101,20 @@ impl Readers {
         let mut drained = 0;
         for _ in 0..max_readers.min(self.len()) {
             self.next_to_drain = (self.next_to_drain + 1) % self.attached.len();
-            let Reader { page, taken, .. } = &mut self.attached[self.next_to_drain];
+            let Reader { page, progress, .. } = &mut self.attached[self.next_to_drain];
             let lanes = page_of(page).lanes();
-            taken.resize(lanes.len(), 0);
+            progress.resize(lanes.len(), Progress::default());
             // A reader with many busy threads gets no more of the daemon's time than one with few.
             let share = (2 * max_records / lanes.len().max(1)).clamp(1, RECORDS) as u64;
-            for (lane, taken) in lanes.zip(taken) {
+            for (lane, Progress { taken, written }) in lanes.zip(progress) {
                 let recorded = lane.recorded();
-                let waiting = recorded.wrapping_sub(*taken).min(RECORDS as u64);
+                let waiting = recorded.wrapping_sub(*taken).min(recorded).min(RECORDS as u64);
                 let (first, count) = (recorded.wrapping_sub(waiting), waiting.min(share));
-                (0..count).for_each(|step| visit(lane.record(first.wrapping_add(step))));
                 *taken = first.wrapping_add(count);
+                if count == 0 || !is_written(page, lane, recorded, written) {
+                    continue;
+                }
+                (0..count).for_each(|step| visit(lane.record(first.wrapping_add(step))));
                 drained += count as usize;
             }
             if drained >= max_records {

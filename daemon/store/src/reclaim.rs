@@ -12,6 +12,9 @@ const BATCH_CHUNKS: usize = 256;
 const CHUNKS_PER_READER: usize = 4;
 /// Or at this many bytes.
 const BATCH_BYTES: usize = 1 << 20;
+/// A write that needs room scans early, but for a chunk to every so many lanes, up to so many chunks.
+const LANES_PER_CHUNK: usize = 16;
+const WORTH_A_SCAN: usize = 32;
 
 #[derive(Debug, Default)]
 pub(crate) struct Retired {
@@ -22,6 +25,8 @@ pub(crate) struct Retired {
     /// The memory of the slabs that those chunks keep from being freed.
     pinned_slab_bytes: usize,
     fresh_bytes: usize,
+    /// How many lanes the last scan went through.
+    lanes_scanned: usize,
     /// Scratch space: which chunks the current scan found pinned.
     found_pinned: Vec<bool>,
 }
@@ -62,9 +67,18 @@ impl Retired {
         self.chunks.len() - self.pinned_chunks >= batch || self.fresh_bytes >= BATCH_BYTES
     }
 
+    /// Whether a scan would go through many lanes to free few chunks.
+    pub(crate) fn is_too_short_for_a_scan(&self) -> bool {
+        let fresh = self.chunks.len() - self.pinned_chunks;
+        fresh > 0
+            && fresh < (self.lanes_scanned / LANES_PER_CHUNK).min(WORTH_A_SCAN)
+            && self.fresh_bytes < BATCH_BYTES
+    }
+
     /// Frees every chunk that is not pinned, with one fence and one scan.
     pub(crate) fn reclaim(&mut self, slabs: &mut Slabs, readers: &Readers) {
         Safeguard::BeforeReuse.fence();
+        self.lanes_scanned = readers.lanes();
         let mut pins = readers.pins().peekable();
         self.found_pinned.clear();
         self.found_pinned.resize(self.chunks.len(), false);

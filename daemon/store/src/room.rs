@@ -118,6 +118,11 @@ impl Store {
                     return Ok((offset, old));
                 }
                 if self.retired.fresh_bytes() > 0 || !(pins_rescanned || self.retired.is_empty()) {
+                    // Otherwise each overwrite in a full cache would pay for a scan of its own.
+                    if !pins_rescanned && self.retired.is_too_short_for_a_scan() {
+                        self.free_some(excess, Need::Memory, spared, now);
+                        old = self.index.find(self.words(), key);
+                    }
                     pins_rescanned = true;
                     self.reclaim();
                     continue;
@@ -191,7 +196,7 @@ impl Store {
     }
 
     /// One bounded step toward using `excess` bytes less. False if nothing more can be done.
-    /// The retired list must have been cleared since the last step.
+    /// What it retires is free only after the next reclaim.
     pub(crate) fn free_some(
         &mut self,
         excess: usize,

@@ -12,7 +12,7 @@ use localcached_shm_layout::mapping::{Access, Mapping};
 use localcached_shm_layout::sync::AtomicU64;
 use nix::fcntl::{FallocateFlags, FcntlArg, SealFlag, fallocate, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::unistd::{SysconfVar, sysconf};
+use nix::unistd::{SysconfVar, Whence, lseek, sysconf};
 
 /// What a client is given to reach a segment.
 pub type Handle = OwnedFd;
@@ -87,6 +87,11 @@ impl Segment {
     /// The memory that the kernel has given the file.
     pub(crate) fn resident_bytes(&self) -> usize {
         self.file.metadata().map_or(0, |metadata| metadata.blocks() as usize * 512)
+    }
+
+    /// The first byte from `byte` on that has no memory behind it.
+    pub(crate) fn first_hole_from(&self, byte: usize) -> usize {
+        lseek(&self.file, byte as i64, Whence::SeekHole).map_or(byte, |hole| hole as usize)
     }
 
     /// Whether the lock taken in [`Segment::reader_page`] still stands. In doubt, it does.

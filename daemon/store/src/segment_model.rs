@@ -44,6 +44,10 @@ impl Segment {
         0
     }
 
+    pub(crate) fn first_hole_from(&self, _: usize) -> usize {
+        8 * self.0.len()
+    }
+
     pub(crate) fn is_held_by_client(&self) -> bool {
         true
     }

@@ -249,16 +249,61 @@ fn a_child_that_reuses_inherited_descriptor_numbers_keeps_its_own_files() {
                 .filter(|&number| link(number).to_string_lossy().starts_with("socket:"))
                 .collect();
             assert!(!sockets.is_empty());
-            for &number in &sockets {
-                #[allow(unsafe_code)]
-                // SAFETY: the number stays open, and only the library under test refers to it.
-                let replaced =
-                    unsafe { libc::dup2(std::os::fd::AsRawFd::as_raw_fd(&file), number) };
-                assert_eq!(replaced, number);
-            }
+            sockets.iter().for_each(|&number| system::reuse_number(number, &file));
             count_alone(&cache, 1);
             assert!(sockets.iter().all(|&number| link(number) == Path::new("/dev/null")));
         });
         child.join();
     });
+}
+
+#[test]
+fn the_programs_own_fork_handler_may_drop_a_client_and_its_values() {
+    static HELD: std::sync::Mutex<Option<(Client, localcached_client::Value)>> =
+        std::sync::Mutex::new(None);
+    extern "C" fn reset() {
+        drop(HELD.lock().unwrap().take());
+    }
+    if act(|socket| {
+        // Before the library is first used.
+        system::at_fork_in_child(reset);
+        let cache = connect(socket);
+        set(&cache, KEY, numbered(7, 256));
+        let value = borrow(&cache, KEY);
+        *HELD.lock().unwrap() = Some((cache, value));
+        fork(|| assert!(HELD.lock().unwrap().is_none())).join();
+        let (cache, value) = HELD.lock().unwrap().take().unwrap();
+        churn(&cache, KEY, 256);
+        Actor::tell(number_of(&value, 256));
+    }) {
+        return;
+    }
+    let daemon = Daemon::start(&[]);
+    assert_eq!(Actor::spawn(&daemon.socket()).listen(), "7");
+}
+
+#[test]
+fn a_child_is_not_short_of_turns_that_its_parents_async_calls_hold() {
+    use std::task::{Context, Waker};
+
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    if act(|socket| {
+        let parent = runtime();
+        let options = ConnectOptions::new().socket(socket).timeout(PATIENCE);
+        let cache =
+            parent.block_on(localcached_client::AsyncClient::connect_with(&options)).unwrap();
+        // The runtime is not driven, so each call stays under way.
+        let entered = parent.enter();
+        let mut calls: Vec<_> = (0..32).map(|_| Box::pin(cache.ping())).collect();
+        for call in &mut calls {
+            assert!(call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        }
+        drop(entered);
+        fork(|| runtime().block_on(cache.ping()).unwrap()).join();
+        Actor::tell("done");
+    }) {
+        return;
+    }
+    let daemon = Daemon::start(&[]);
+    assert_eq!(Actor::spawn(&daemon.socket()).listen(), "done");
 }

@@ -213,3 +213,14 @@ fn long_requests_and_replies_are_refused_while_the_buffers_are_full() {
     wait_until("the buffers are free", || daemon.number("/connections/buffered_bytes") == 0);
     assert_eq!(number_of(&cache.get(KEY).unwrap().unwrap(), 2 << 20), 7);
 }
+
+#[test]
+fn a_stalled_peer_cannot_keep_the_buffers_full() {
+    let daemon = Daemon::start(&["--max-buffered", "1MiB"]);
+    let (cache, long) = (daemon.socket_client(), numbered(7, 2 << 20));
+    let mut stalled = daemon.raw();
+    stalled.send(&set_frame(1, 0, "a:b:slow", &numbered(8, 4 << 20), 0)[..3 << 20]);
+    assert_eq!(std::io::Read::read(&mut stalled.0, &mut [0]).unwrap(), 0, "it is disconnected");
+    set(&cache, KEY, &long);
+    assert!(cache.get("a:b:slow").unwrap().is_none());
+}

@@ -55,3 +55,15 @@ pub fn limit(pid: Pid, resource: nix::sys::resource::Resource, most: u64) {
         unsafe { libc::prlimit(pid.as_raw(), resource as _, &limit, std::ptr::null_mut()) };
     assert_eq!(result, 0, "{}", std::io::Error::last_os_error());
 }
+
+/// Has `handler` run in every child forked from now on.
+pub fn at_fork_in_child(handler: extern "C" fn()) {
+    // SAFETY: the handler is a plain function.
+    assert_eq!(unsafe { libc::pthread_atfork(None, None, Some(handler)) }, 0);
+}
+
+/// Makes a descriptor's number refer to `file` instead, behind its owner's back.
+pub fn reuse_number(number: i32, file: &std::fs::File) {
+    // SAFETY: the number stays open, and only the library under test refers to it.
+    assert_eq!(unsafe { libc::dup2(std::os::fd::AsRawFd::as_raw_fd(file), number) }, number);
+}

@@ -37,8 +37,9 @@ impl Buffer {
             self.bytes.drain(..self.consumed);
             self.consumed = 0;
         }
-        if self.bytes.len() < ALLOWANCE_BYTES / 2 {
-            self.bytes.shrink_to(ALLOWANCE_BYTES);
+        // Growth at most doubles the capacity, so any more is left over from an earlier frame.
+        if self.bytes.capacity() > ALLOWANCE_BYTES.max(4 * self.bytes.len()) {
+            self.bytes.shrink_to(ALLOWANCE_BYTES.max(self.bytes.len()));
         }
     }
 
@@ -46,5 +47,22 @@ impl Buffer {
     #[inline]
     pub(super) fn excess(&self) -> usize {
         self.bytes.len().saturating_sub(ALLOWANCE_BYTES)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_remainder_does_not_keep_a_long_frames_memory() {
+        for remainder in [0, 40 << 10, 100 << 10] {
+            let mut buffer = Buffer::default();
+            buffer.tail().resize((8 << 20) + remainder, 1);
+            buffer.consume(8 << 20);
+            buffer.compact();
+            assert_eq!(buffer.len(), remainder);
+            assert!(buffer.bytes.capacity() <= ALLOWANCE_BYTES + buffer.excess());
+        }
     }
 }

@@ -11,6 +11,7 @@ use localcached_protocol::frame::{self, Split};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::net::UnixStream;
+use tokio::time::Sleep;
 use tracing::debug;
 
 use super::buffer::Buffer;
@@ -25,6 +26,8 @@ const MIN_READ_BYTES: usize = 2 << 10;
 const TURN_REQUESTS: usize = 256;
 /// How long a peer that is being cut off may go on sending, so that it can still read why.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long a stalled peer may hold a share of the buffer budget once that is spent.
+const STALL_TIME: Duration = Duration::from_secs(5);
 
 pub(super) async fn serve(stream: UnixStream, cache: Cache, peer: Peer, seat: Seat) {
     let mut connection = Connection {
@@ -37,6 +40,7 @@ pub(super) async fn serve(stream: UnixStream, cache: Cache, peer: Peer, seat: Se
         to_skip: 0,
         intake: Intake::Open,
         peer_gone: false,
+        stall: None,
     };
     while let Next::Yield = std::future::poll_fn(|context| connection.poll_turn(context)).await {
         tokio::task::yield_now().await;
@@ -86,6 +90,8 @@ struct Connection {
     intake: Intake,
     /// Whether replies can no longer be sent. Requests that did arrive are still carried out.
     peer_gone: bool,
+    /// Runs while the connection holds a share of the buffer budget and makes no progress.
+    stall: Option<Pin<Box<Sleep>>>,
 }
 
 impl Connection {
@@ -114,13 +120,18 @@ impl Connection {
             progressed |=
                 pause == Pause::NeedInput && self.intake == Intake::Open && self.read(context);
             self.note_buffers(owes);
+            self.stall.take_if(|_| wrote || progressed);
 
             if pause == Pause::TurnOver || took_events && progressed {
                 return Poll::Ready(Next::Yield);
             }
             if !progressed {
                 let finished = self.intake != Intake::Open && pause == Pause::NeedInput && !owes;
-                return if finished { Poll::Ready(Next::Close) } else { Poll::Pending };
+                return if finished || self.is_hoarding(context) {
+                    Poll::Ready(Next::Close)
+                } else {
+                    Poll::Pending
+                };
             }
         }
     }
@@ -228,6 +239,25 @@ impl Connection {
         let wrote = out.len() < before;
         out.compact();
         wrote
+    }
+
+    fn is_hoarding(&mut self, context: &mut Context<'_>) -> bool {
+        let seat = &self.session.seat;
+        while seat.holds_excess() {
+            let stall = self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(STALL_TIME)));
+            if stall.as_mut().poll(context).is_pending() {
+                break;
+            }
+            if seat.budget_is_spent() {
+                debug!(
+                    uid = self.peer.uid,
+                    "closing a stalled connection whose buffers others need"
+                );
+                return true;
+            }
+            self.stall = None;
+        }
+        false
     }
 
     fn note_buffers(&mut self, owes: bool) {

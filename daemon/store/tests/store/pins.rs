@@ -127,3 +127,65 @@ fn a_write_that_live_pins_leave_no_room_for_evicts_nothing() {
     drop(pins);
     assert_eq!(cache.put(1000, &pattern(0, 2 * MIB)), Ok(()));
 }
+
+#[test]
+fn a_brief_pin_on_a_replaced_large_value_costs_no_entry_but_a_lasting_one_does() {
+    for (pinned_millis, survivors) in [(100, 1), (1000, 0)] {
+        let mut cache = Cache::new(4 * MIB);
+        let client = cache.attach();
+        cache.fill([0], 3 * MIB);
+        let lent = client.pin(0);
+        cache.fill([0], 3 * MIB);
+        for _ in 0..pinned_millis {
+            cache.store.maintain(cache.now);
+            cache.pass(std::time::Duration::from_millis(1));
+        }
+        drop(lent);
+        cache.rest();
+        assert_eq!(cache.store.key_count(), survivors);
+        assert!(cache.store.used_bytes() <= 4 * MIB);
+    }
+}
+
+#[test]
+fn records_that_a_reader_only_claims_take_no_memory() {
+    use std::os::unix::fs::MetadataExt;
+    use std::sync::atomic::Ordering;
+
+    use localcached_shm_layout::mapping::{Access, Mapping};
+    use localcached_shm_layout::reader_page::{LANES, RECORDS, WORDS};
+
+    let mut cache = Cache::new(MIB);
+    let file = std::fs::File::from(cache.store.attach_reader().unwrap().1);
+    let page = Mapping::new(std::os::fd::AsFd::as_fd(&file), Access::ReadWrite).unwrap();
+    // Every count says that all lanes are open and all their records are full.
+    for word in &page.words()[..WORDS - LANES * RECORDS] {
+        word.store(RECORDS as u64, Ordering::Relaxed);
+    }
+    let before = file.metadata().unwrap().blocks();
+    cache.rest();
+    assert_eq!(file.metadata().unwrap().blocks(), before);
+}
+
+#[test]
+fn overwrites_in_a_full_store_share_scans_where_there_are_many_lanes() {
+    let evicted_by_overwrites = |lanes: usize| {
+        let mut cache = Cache::new(8 * MIB);
+        let client = cache.attach();
+        client.page().open_lane(lanes - 1);
+        let mut next = 0;
+        // Until the store is full but for one chunk of 128 bytes.
+        while cache.store.counts().evicted() == 0
+            || cache.store.report().classes[0].waste_bytes != 128
+        {
+            cache.fill([next], 88);
+            next += 1;
+            assert!(next < 100_000);
+        }
+        let before = cache.store.counts().evicted();
+        (0..1000).for_each(|_| cache.fill([next - 1], 88));
+        cache.store.counts().evicted() - before
+    };
+    assert_eq!(evicted_by_overwrites(1), 0);
+    assert!((1..100).contains(&evicted_by_overwrites(1024)));
+}
