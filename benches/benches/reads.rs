@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use localcached_benches::maps::{
-    self, GET, GET_INTO, GET_MANY, LMDB, Maps, PAPAYA, ReadAll, UNSHARED,
+    self, GET, GET_INTO, GET_MANY, LMDB, Maps, PAPAYA, PAPAYA_GUARDED, ReadAll, UNSHARED,
 };
 use localcached_benches::report::{self, Times, at_least, at_most, median};
 use localcached_benches::servers::{Kind, Server};
@@ -90,7 +90,7 @@ fn measure(keys: usize, with_sockets: bool) -> Result<HashMap<&'static str, f64>
 
 /// Times reads one by one, which adds the timer's cost and keeps them from overlapping.
 fn percentiles(peer: &mut Peer<'_>) -> [String; 3] {
-    if peer.name == GET_MANY {
+    if [GET_MANY, PAPAYA_GUARDED].contains(&peer.name) {
         return ["-"; 3].map(String::from);
     }
     let mut times = Times::default();

@@ -61,7 +61,15 @@ impl Maps {
     /// Each way of reading, with its name.
     pub fn readers(&self) -> Result<Vec<(&'static str, ReadAll<'_>)>> {
         let (transaction, database) = (self.lmdb.0.read_txn()?, self.lmdb.1);
-        let (client, papaya) = (&self.client, self.papaya.pin());
+        let client = &self.client;
+        // Its guard must not outlast a call, or the other papaya reader's guards would cost nothing.
+        let mut buffer = Vec::new();
+        let guarded = move |keys: &[Key]| {
+            let papaya = self.papaya.pin();
+            read_each(keys, &mut buffer, &mut |key, buffer| {
+                copy(papaya.get(key).map(Vec::as_slice), buffer)
+            });
+        };
         let mut buffer = Vec::new();
         let many = move |keys: &[Key]| {
             for value in
@@ -90,10 +98,7 @@ impl Maps {
                 PAPAYA,
                 each(|key, buffer| copy(self.papaya.pin().get(key).map(Vec::as_slice), buffer)),
             ),
-            (
-                "papaya, one guard held throughout",
-                each(move |key, buffer| copy(papaya.get(key).map(Vec::as_slice), buffer)),
-            ),
+            (PAPAYA_GUARDED, Box::new(guarded)),
             (
                 LMDB,
                 each(move |key, buffer| {
@@ -113,19 +118,28 @@ pub const GET_MANY: &str = "localcached get_many of 32";
 /// The name of a reader.
 pub const UNSHARED: &str = "unshared HashMap";
 /// The name of a reader.
-pub const PAPAYA: &str = "papaya";
+pub const PAPAYA: &str = "papaya, a guard for each read";
+/// The name of a reader.
+pub const PAPAYA_GUARDED: &str = "papaya, one guard for all reads";
 /// The name of a reader.
 pub const LMDB: &str = "LMDB, one transaction held";
 
 /// Reads keys one after another. No reader is told at compile time how long a key is.
 pub fn each<'a>(mut read: impl FnMut(&[u8], &mut Vec<u8>) -> bool + 'a) -> ReadAll<'a> {
     let mut buffer = Vec::new();
-    Box::new(move |keys| {
-        for key in keys {
-            assert!(read(black_box(key.as_slice()), &mut buffer), "a key was missing");
-            black_box(&buffer);
-        }
-    })
+    Box::new(move |keys| read_each(keys, &mut buffer, &mut read))
+}
+
+#[inline(always)]
+fn read_each(
+    keys: &[Key],
+    buffer: &mut Vec<u8>,
+    read: &mut impl FnMut(&[u8], &mut Vec<u8>) -> bool,
+) {
+    for key in keys {
+        assert!(read(black_box(key.as_slice()), buffer), "a key was missing");
+        black_box(&*buffer);
+    }
 }
 
 #[inline(always)]

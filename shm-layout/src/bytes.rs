@@ -146,10 +146,10 @@ pub unsafe fn frozen(words: &[AtomicU64], len: usize) -> &[u8] {
     words.iter().flat_map(|word| load(word).to_le_bytes()).take(len).collect::<Vec<_>>().leak()
 }
 
-/// Starts loading the cache line of `words[index]`. Any index is harmless.
+/// Starts loading the cache line of `items[index]`. Any index is harmless.
 #[inline(always)]
-pub fn prefetch(words: &[AtomicU64], index: usize) {
-    let address = words.as_ptr().wrapping_add(index);
+pub fn prefetch<T>(items: &[T], index: usize) {
+    let address = items.as_ptr().wrapping_add(index);
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch cannot fault, and SSE is part of x86-64.
     unsafe {

@@ -27,6 +27,15 @@ pub fn split(stream: &[u8], max_frame: usize) -> Split<'_> {
     }
 }
 
+/// The whole frames that a stream starts with.
+pub fn each(mut stream: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    std::iter::from_fn(move || {
+        let Split::Frame(frame) = split(stream, usize::MAX) else { return None };
+        stream = &stream[LENGTH_BYTES + frame.len()..];
+        Some(frame)
+    })
+}
+
 /// Starts a frame, and returns what [`end`] needs.
 #[inline]
 pub fn begin(out: &mut Vec<u8>, first_byte: u8) -> usize {

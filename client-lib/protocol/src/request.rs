@@ -180,6 +180,18 @@ impl<'a> Request<'a> {
         fields.end().map(|()| request)
     }
 
+    /// The key of a frame that reads, writes or deletes one, found without decoding the rest.
+    #[inline]
+    pub fn peek_key(frame: &'a [u8]) -> Option<&'a [u8]> {
+        let before_key = match *frame.first()? {
+            opcode::GET | opcode::DEL | opcode::FETCH | opcode::EXPIRE => 1,
+            opcode::REMOVE | opcode::INCREMENT => 2,
+            opcode::SET | opcode::PUT => 3,
+            _ => return None,
+        };
+        Fields(frame.get(before_key..)?).key().ok()
+    }
+
     /// Appends the request's frame, or nothing if it is over `max_frame` or another limit.
     pub fn encode(&self, out: &mut Vec<u8>, max_frame: usize) -> Result<(), Fault> {
         if self.item_count() > MAX_ITEMS {

@@ -25,6 +25,7 @@ use std::time::Instant;
 
 use localcached_protocol::names::KeyRule;
 use localcached_shm_layout::clock;
+pub use localcached_store::PREFETCH_KEYS;
 use localcached_store::{Store, Urgency, Version};
 use tokio::sync::{Notify, RwLock};
 

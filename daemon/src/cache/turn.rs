@@ -37,6 +37,11 @@ impl<'a> Turn<'a> {
         Self { cache, peer, state, now: clock::now(), request_start: Instant::now(), requests: 0 }
     }
 
+    /// Names the keys of the next [`PREFETCH_KEYS`](super::PREFETCH_KEYS) operations, which then run faster.
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        self.state.store.prefetch(Region::DEFAULT, keys);
+    }
+
     /// Checks all that can be checked of an operation without looking at its key's entry.
     #[inline]
     pub fn admit(&mut self, op: &Op<'_>) -> Result<(), Refusal> {

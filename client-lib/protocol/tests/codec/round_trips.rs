@@ -27,6 +27,22 @@ proptest! {
     }
 
     #[test]
+    fn a_single_key_can_be_seen_without_decoding(parts in parts()) {
+        for request in every_request(&parts) {
+            let key = match request {
+                Request::Set(put) | Request::Put(put) => Some(put.key),
+                Request::Get(key) | Request::Del(key) => Some(key.as_bytes()),
+                Request::Fetch(fetch) => Some(fetch.key),
+                Request::Remove(remove) => Some(remove.key),
+                Request::Expire { key, .. } | Request::Increment { key, .. } => Some(key),
+                _ => None,
+            };
+            let stream = encoded(&request);
+            prop_assert_eq!(frame::each(&stream).map(Request::peek_key).collect::<Vec<_>>(), [key]);
+        }
+    }
+
+    #[test]
     fn items_know_their_encoded_length(parts in parts()) {
         let (put, remove) = (parts[0].put(), parts[0].remove());
         prop_assert_eq!(only_frame(&encoded(&Request::Put(put))).len(), 1 + put.encoded_len());

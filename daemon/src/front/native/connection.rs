@@ -6,8 +6,8 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use localcached_protocol::Status;
 use localcached_protocol::frame::{self, Split};
+use localcached_protocol::{Request, Status};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::net::UnixStream;
@@ -17,7 +17,7 @@ use tracing::debug;
 use super::buffer::Buffer;
 use super::encode;
 use super::session::{Served, Session};
-use crate::cache::{Cache, Peer};
+use crate::cache::{Cache, PREFETCH_KEYS, Peer};
 use crate::front::limits::{ALLOWANCE_BYTES, Seat};
 
 /// The least room that a read is given. It grows with what arrives, never with what is announced.
@@ -141,7 +141,7 @@ impl Connection {
         self.input.consume(skipped);
         self.to_skip -= skipped;
         let max_frame = self.session.seat.limits.max_frame;
-        let mut turn = None;
+        let (mut turn, mut prefetched) = (None, 0);
         let (status, message) = loop {
             let frame = match frame::split(self.input.unconsumed(), max_frame) {
                 Split::Frame(frame) => frame,
@@ -159,6 +159,12 @@ impl Connection {
                 return Pause::Backlog;
             }
             let turn = turn.get_or_insert_with(|| self.cache.turn(&self.peer));
+            if prefetched == 0 && self.input.len() > frame::LENGTH_BYTES + frame.len() {
+                let ahead = frame::each(self.input.unconsumed()).take(PREFETCH_KEYS);
+                turn.prefetch(ahead.filter_map(Request::peek_key));
+                prefetched = PREFETCH_KEYS;
+            }
+            prefetched = prefetched.saturating_sub(1);
             let served = self.session.serve(turn, frame);
             if served == Served::Later {
                 return Pause::Backlog;

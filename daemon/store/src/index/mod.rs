@@ -89,6 +89,11 @@ impl Index {
         })
     }
 
+    /// The item of the first entry with this hash, whose key has not been compared.
+    pub(crate) fn likely_offset(&self, words: &[AtomicU64], hash: Hash) -> Option<Offset> {
+        self.find_by(words, hash, |_| true).map(|found| found.offset)
+    }
+
     /// The entry of an item that is known to be in the index.
     pub(crate) fn locate(&self, words: &[AtomicU64], hash: Hash, offset: Offset) -> Found {
         self.find_by(words, hash, |other| other == offset).expect("every live item has a slot")

@@ -6,7 +6,7 @@ mod extents;
 mod node;
 mod pages;
 
-use localcached_shm_layout::Offset;
+use localcached_shm_layout::{Offset, bytes};
 
 use self::classes::Fits;
 pub(crate) use self::classes::{Class, Fit};
@@ -176,6 +176,11 @@ impl Slabs {
     pub(crate) fn node_mut(&mut self, offset: Offset) -> &mut Node {
         let (id, chunk) = self.locate(offset);
         &mut self.slabs[id].nodes[chunk]
+    }
+
+    pub(crate) fn prefetch_node(&self, offset: Offset) {
+        let (id, chunk) = self.locate(offset);
+        bytes::prefetch(&self.slabs[id].nodes, chunk);
     }
 
     #[inline]
