@@ -60,12 +60,16 @@ fn running_out_of_descriptors_does_not_stop_the_accept_loop() {
     let cache = daemon.client();
     set(&cache, KEY, "1");
     system::limit(daemon.pid(), Resource::RLIMIT_NOFILE, 40);
-    for _ in 0..3 {
+    for eighths in 1..=3 {
         let mut held: Vec<Raw> = (0..60).map(|_| daemon.raw()).collect();
         let (status, message) = held.last_mut().unwrap().receive();
         assert_eq!(status, LIMIT);
         assert!(String::from_utf8(message).unwrap().contains("descriptors"));
         set(&cache, KEY, "2");
+        crate::support::write_meminfo(&daemon.meminfo(), 8 << 30, (8 - eighths) << 30);
+        wait_until("pressure is still read", || {
+            cache.stats().unwrap().memory_pressure == eighths as f64 / 8.0
+        });
 
         drop(held);
         wait_until("a new client gets the arena", || {

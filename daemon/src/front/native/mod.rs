@@ -9,6 +9,7 @@ mod session;
 mod tests;
 mod translate;
 
+use std::fs::File;
 use std::io::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -56,7 +57,7 @@ struct Door {
     listener: UnixListener,
     limits: Arc<Limits>,
     /// A descriptor that is given up when all others are taken, so that a client can be told so.
-    reserve: Option<std::fs::File>,
+    reserve: Option<File>,
     last_warning: Option<Instant>,
 }
 
@@ -68,7 +69,10 @@ impl Door {
             accepted = self.listener.accept().await;
         }
         match accepted {
-            Ok((stream, _)) if self.hold_reserve() => return Some(stream),
+            // One more is left free, for the daemon to read the pressure files with.
+            Ok((stream, _)) if self.hold_reserve() && any_descriptor().is_some() => {
+                return Some(stream);
+            }
             Ok((stream, _)) => self.refuse(
                 stream,
                 Status::LIMIT,
@@ -83,7 +87,7 @@ impl Door {
     }
 
     fn hold_reserve(&mut self) -> bool {
-        self.reserve = self.reserve.take().or_else(|| std::fs::File::open("/").ok());
+        self.reserve = self.reserve.take().or_else(any_descriptor);
         self.reserve.is_some()
     }
 
@@ -104,4 +108,8 @@ impl Door {
         self.last_warning = Some(Instant::now());
         warn!("{message}");
     }
+}
+
+fn any_descriptor() -> Option<File> {
+    File::open("/").ok()
 }

@@ -8,5 +8,6 @@ mod entries;
 mod eviction;
 mod flags;
 mod index;
+mod layout;
 mod pins;
 mod support;
