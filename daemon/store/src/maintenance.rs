@@ -5,6 +5,7 @@ use std::time::Duration;
 use localcached_shm_layout::reader_page::ReadRecord;
 use localcached_shm_layout::{Offset, Time};
 
+use crate::policy;
 use crate::readers::ReaderId;
 use crate::room::Need;
 use crate::slabs::SlabId;
@@ -103,8 +104,9 @@ impl Store {
             let Some(offset) = record.offset().filter(|&offset| slabs.is_live(offset)) else {
                 return;
             };
-            if ReadRecord::new(offset, item_at(words, offset).version()) == record {
-                self.policy.warm(words, slabs, offset);
+            let item = item_at(words, offset);
+            if ReadRecord::new(offset, item.version()) == record {
+                policy::warm(item);
             }
         })
     }

@@ -9,6 +9,7 @@ use localcached_shm_layout::sync::{Ordering, load};
 use localcached_shm_layout::{Offset, Time};
 
 use crate::index::Found;
+use crate::policy::Promotion;
 use crate::slabs::{Class, Fit, SlabId};
 use crate::store::{PutError, Store, item_at};
 
@@ -231,10 +232,17 @@ impl Store {
             return false;
         }
         let batch = if need == Need::Key { 1 } else { EVICTION_BATCH };
+        let promotion =
+            if need == Need::Shrink { Promotion::AfterOneRead } else { Promotion::AfterTwoReads };
         let mut patience = PATIENCE;
         for evicted in 0..batch {
-            let victim =
-                self.policy.victim(self.segment.words(), &mut self.slabs, spared, &mut patience);
+            let victim = self.policy.victim(
+                self.segment.words(),
+                &mut self.slabs,
+                spared,
+                promotion,
+                &mut patience,
+            );
             let must_evict = evicted == 0 && need != Need::Shrink;
             let fallback = || self.policy.next_in_line(&self.slabs, spared).filter(|_| must_evict);
             let Some(victim) = victim.or_else(fallback) else { break };

@@ -12,7 +12,7 @@ use localcached_shm_layout::{Format, Offset, Region, Time, Version};
 use crate::geometry::{Geometry, MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
 use crate::index::{Found, Index};
 use crate::maintenance::Chores;
-use crate::policy::Policy;
+use crate::policy::{self, Policy};
 use crate::readers::{ReaderId, Readers};
 use crate::reclaim::Retired;
 use crate::report::Counts;
@@ -164,9 +164,9 @@ impl Store {
     /// The key's entry. This counts as a use of it.
     #[inline]
     pub fn get(&self, key: &Key<'_>, now: Time) -> Option<Entry<&[u8]>> {
-        let offset = self.find_live(key, now)?.offset;
-        self.policy.warm(self.words(), &self.slabs, offset);
-        Some(entry_of(item_at(self.words(), offset)))
+        let item = item_at(self.words(), self.find_live(key, now)?.offset);
+        policy::warm(item);
+        Some(entry_of(item))
     }
 
     /// The key's entry, without counting as a use of it.

@@ -2,9 +2,6 @@
 //!
 //! A new key waits in a short probation queue. If it is read twice there, or if it comes back soon
 //! after being evicted from there, it joins the main queue, where each read buys it another round.
-//!
-//! One thing is added. The second read is asked for because a read just after the write says little
-//! about the future. A first read that comes late in probation has no such excuse, and is enough.
 
 mod ghost;
 mod queue;
@@ -21,10 +18,15 @@ use crate::store::item_at;
 
 /// The probation queue is drained while it holds more than one part in this many of the cache.
 const PROBATION_SHARE: usize = 10;
-/// The heat that takes an item from probation to the main queue.
-const PROMOTION_HEAT: u8 = 2;
-/// A read is late once the item is one part in this many of the way through probation.
-const EARLY_SHARE: u64 = 4;
+
+/// How much use takes an item from probation to the main queue.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Promotion {
+    /// For shrinking, where what matters is that nothing read goes before what never was.
+    AfterOneRead = 1,
+    /// The usual rule, since many keys are read once after they are written and never again.
+    AfterTwoReads = 2,
+}
 
 #[derive(Debug)]
 pub(crate) struct Policy {
@@ -60,32 +62,10 @@ impl Policy {
         self.queue_of(slabs, offset).remove(slabs, offset);
     }
 
-    /// Counts one read of a live item.
-    #[inline]
-    pub(crate) fn warm(&self, words: &[AtomicU64], slabs: &Slabs, offset: Offset) {
-        let item = item_at(words, offset);
-        match item.marks().heat() {
-            Marks::MAX_HEAT => {}
-            0 if slabs.node(offset).state == State::Probation && self.is_late(words, item) => {
-                set_heat(item, PROMOTION_HEAT)
-            }
-            heat => set_heat(item, heat + 1),
-        }
-    }
-
-    /// Versions rise with each write, so they tell roughly how far along the queue an item is.
-    fn is_late(&self, words: &[AtomicU64], item: Item<'_>) -> bool {
-        let version =
-            |end: Option<Offset>| end.map_or(0, |offset| item_at(words, offset).version().0);
-        let newest = version(self.probation.newest);
-        let span = newest.saturating_sub(version(self.probation.oldest));
-        newest.saturating_sub(item.version().0) > span / EARLY_SHARE
-    }
-
     /// Notes that the item is about to be evicted.
     pub(crate) fn note_eviction(&mut self, slabs: &Slabs, offset: Offset, hash: Hash) {
         if slabs.node(offset).state == State::Probation {
-            self.ghost.fit(self.len());
+            self.ghost.fit(self.len() - self.len() / PROBATION_SHARE);
             self.ghost.remember(hash);
         }
     }
@@ -104,6 +84,7 @@ impl Policy {
         words: &[AtomicU64],
         slabs: &mut Slabs,
         spared: Option<Offset>,
+        promotion: Promotion,
         patience: &mut usize,
     ) -> Option<Offset> {
         while *patience > 0 {
@@ -111,7 +92,7 @@ impl Policy {
             let item = item_at(words, offset);
             let heat = item.marks().heat();
             let cooled = match slabs.node(offset).state {
-                State::Probation if heat >= PROMOTION_HEAT => 0,
+                State::Probation if heat >= promotion as u8 => 0,
                 State::Main if heat > 0 => heat - 1,
                 _ => return Some(offset),
             };
@@ -147,6 +128,15 @@ impl Policy {
 
     fn queue_of(&mut self, slabs: &Slabs, offset: Offset) -> &mut Queue {
         if slabs.node(offset).state == State::Main { &mut self.main } else { &mut self.probation }
+    }
+}
+
+/// Counts one read of an item.
+#[inline]
+pub(crate) fn warm(item: Item<'_>) {
+    let heat = item.marks().heat();
+    if heat < Marks::MAX_HEAT {
+        set_heat(item, heat + 1);
     }
 }
 

@@ -9,7 +9,7 @@ pub(super) struct Queue {
     /// The state that marks a node as being in this queue.
     state: State,
     pub(super) oldest: Option<Offset>,
-    pub(super) newest: Option<Offset>,
+    newest: Option<Offset>,
     pub(super) len: usize,
     pub(super) bytes: usize,
 }

@@ -32,11 +32,24 @@ fn survives_with_reads_after(delays: &[usize]) -> bool {
 }
 
 #[test]
-fn a_key_stays_for_two_reads_or_one_late_read() {
+fn a_key_stays_for_two_reads_but_not_for_one() {
     assert!(!survives_with_reads_after(&[]));
     assert!(!survives_with_reads_after(&[1]));
+    assert!(!survives_with_reads_after(&[CAPACITY / 20]));
     assert!(survives_with_reads_after(&[1, 2]));
-    assert!(survives_with_reads_after(&[CAPACITY / 20]));
+}
+
+#[test]
+fn shrinking_keeps_what_was_read_even_once() {
+    let mut cache = Cache::new(16 * MIB);
+    let client = cache.attach();
+    cache.fill(0..4000, 1000);
+    (0..1000).for_each(|number| drop(client.pin(number)));
+    cache.rest();
+    cache.store.set_limit(cache.store.used_bytes() / 2);
+    cache.rest();
+    assert!(cache.store.key_count() < 2100);
+    assert!((0..1000).all(|number| cache.peek(number).is_some()));
 }
 
 #[test]
