@@ -33,7 +33,8 @@ fn max_keys_is_kept_exactly_and_spares_the_keys_that_are_read() {
     let client = daemon.client();
     fill(&client, 0..1000, 100);
     for first in (1000..10_000).step_by(500) {
-        assert_eq!(present(&client, 0..100), 100);
+        // It takes two reads to get a key out of probation.
+        assert_eq!(present(&client, (0..100).chain(0..100)), 200);
         fill(&client, first..first + 500, 100);
         assert_eq!(daemon.number("/keys"), 1000);
     }
