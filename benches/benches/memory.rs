@@ -57,6 +57,11 @@ fn main() -> Result<()> {
         ours[1].bytes_per_entry / ours[0].bytes_per_entry,
         1.0,
     );
+    at_most(
+        "the longest pause at ten times the entries, as a ratio",
+        ours[1].longest_ms / ours[0].longest_ms,
+        1.0,
+    );
     Ok(())
 }
 

@@ -32,7 +32,7 @@ fn main() -> Result<()> {
     for ours in [GET, GET_INTO] {
         at_least(&format!("{ours}, speed-up over LMDB"), large[LMDB] / large[ours], 3.0);
         at_least(&format!("{ours}, speed-up over Redis"), large[REDIS] / large[ours], 80.0);
-        at_least(&format!("{ours}, speed-up over papaya"), large[PAPAYA] / large[ours], 1.0);
+        at_least(&format!("{ours}, speed-up over {PAPAYA}"), large[PAPAYA] / large[ours], 1.0);
         at_most(&format!("{ours}, in unshared HashMap reads"), large[ours] / large[UNSHARED], 1.25);
     }
     Ok(())

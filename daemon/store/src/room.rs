@@ -120,7 +120,10 @@ impl Store {
                 }
                 if self.retired.fresh_bytes() > 0 || !(pins_rescanned || self.retired.is_empty()) {
                     // Otherwise each overwrite in a full cache would pay for a scan of its own.
-                    if !pins_rescanned && self.retired.is_too_short_for_a_scan() {
+                    if !pins_rescanned
+                        && self.has_slab_to_share(&fit)
+                        && self.retired.is_too_short_for_a_scan()
+                    {
                         self.free_some(excess, Need::Memory, spared, now);
                         old = self.index.find(self.words(), key);
                     }
@@ -147,9 +150,13 @@ impl Store {
         fit.filter(is_alone).map_or(0, |fit| self.slabs.slab_cost(&fit))
     }
 
+    fn has_slab_to_share(&self, fit: &Fit) -> bool {
+        fit.class != Class::LARGE && self.slabs.class(fit.class).slabs > 0
+    }
+
     /// Whether a new slab would not fit even with every entry evicted, so that none should be.
     fn is_hopeless(&self, fit: &Fit, ceiling: usize, spared: Option<Offset>) -> bool {
-        if fit.class != Class::LARGE && self.slabs.class(fit.class).slabs > 0 {
+        if self.has_slab_to_share(fit) {
             return false;
         }
         let live_pins =

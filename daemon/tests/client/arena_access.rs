@@ -73,3 +73,29 @@ fn an_arena_with_an_unknown_magic_number_layout_or_flag_is_passed_over_for_the_s
         assert_eq!(read_with_flipped(word, 1 << 40), "from the socket", "word {word}");
     }
 }
+
+#[test]
+fn the_daemon_carries_on_over_a_reader_page_of_arbitrary_bytes() {
+    use std::os::unix::fs::FileExt;
+
+    let daemon = Daemon::start(&["--max-memory", "2MiB"]);
+    let (cache, [_arena, page]) = (daemon.client(), crate::go_between::attach(&daemon));
+    let mut state = 0x9e37_79b9_7f4a_7c15_u64;
+    let mut next_word = || {
+        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        // Words of every magnitude, so that some are offsets of real items and counts of real lanes.
+        (state >> (state >> 58)).to_le_bytes()
+    };
+    for round in 0..10_u8 {
+        let nonsense: Vec<u8> = (0..1 << 17).flat_map(|_| next_word()).collect();
+        page.write_all_at(&nonsense, 0).unwrap();
+        for number in 0..1000 {
+            let (key, value) = (format!("a:{round}:{number}"), [round; 700]);
+            cache.set(&key, value, localcached_client::Format::Raw).unwrap();
+            assert_eq!(*cache.get(&key).unwrap().unwrap(), value);
+        }
+        assert_eq!(daemon.number("/readers/attached"), 2);
+    }
+    assert!(cache.stats().unwrap().evictions > 0);
+    assert!(daemon.number("/readers/pins") > 1000, "the daemon did read the page");
+}

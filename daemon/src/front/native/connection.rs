@@ -268,7 +268,9 @@ impl Connection {
 
     fn note_buffers(&mut self, owes: bool) {
         let replies = &self.session.replies;
-        let buffered = self.input.excess() + replies.out.excess() + replies.queued_bytes();
+        let buffered = self.input.excess()
+            + replies.out.excess()
+            + replies.queued_bytes().saturating_sub(ALLOWANCE_BYTES);
         self.session.seat.update(buffered, owes);
     }
 }

@@ -11,9 +11,19 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 pub(super) fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::with_capacity(4096);
     let file = OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK).open(path);
-    file.and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
-        .map_err(|error| io::Error::new(error.kind(), format!("{path:?}: {error}")))?;
+    file.and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)).map_err(|error| {
+        if is_passing(&error) {
+            error
+        } else {
+            io::Error::new(error.kind(), format!("{path:?}: {error}"))
+        }
+    })?;
     Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// Whether the daemon had no descriptor to spare just then, which is no fault of the file's.
+pub(super) fn is_passing(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::EMFILE)
 }
 
 /// The number on the line that starts with `name`.

@@ -49,11 +49,20 @@ pub(super) struct Governor {
     phase: Phase,
     limit: usize,
     lag: Lag,
+    /// The most that the cache has used since it began to regrow.
+    regrown_to: usize,
 }
 
 impl Governor {
     pub(super) fn new(marks: Marks, max_memory: usize) -> Self {
-        Self { marks, max_memory, phase: Phase::Calm, limit: max_memory, lag: Lag::default() }
+        Self {
+            marks,
+            max_memory,
+            phase: Phase::Calm,
+            limit: max_memory,
+            lag: Lag::default(),
+            regrown_to: 0,
+        }
     }
 
     pub(super) fn phase(&self) -> Phase {
@@ -83,6 +92,8 @@ impl Governor {
             }
             _ => Phase::Calm,
         };
+        self.regrown_to =
+            if self.phase == Phase::Regrowing { self.regrown_to.max(used) } else { 0 };
         let limit = match self.phase {
             // So near the end of memory, freeing too much is the smaller risk.
             Phase::Hot if over(self.marks.critical()) > 0 => {
@@ -91,7 +102,9 @@ impl Governor {
             Phase::Hot => self.limit.min(size_at(cool, seen.most)),
             Phase::Regrowing => {
                 // Room that was granted and not filled may have gone to somebody else since.
-                let still_there = size_at(cool.midpoint(hot), used).max(used);
+                // Room that was filled stays, or each dip in the cache's size would be for good.
+                let filled = self.regrown_to.min(size_at(hot, used));
+                let still_there = size_at(cool.midpoint(hot), used).max(filled);
                 self.limit.min(still_there).max(size_at(cool, seen.least))
             }
             Phase::Calm => size_at(self.marks.critical(), used),
@@ -140,6 +153,18 @@ mod tests {
     #[test]
     fn nothing_is_freed_below_the_hot_mark() {
         assert_eq!(Host::new(4400).poll(50), [MAX; 50]);
+    }
+
+    #[test]
+    fn a_cache_that_dips_under_its_limit_between_the_marks_does_not_lose_that_room() {
+        let mut host = Host::new(4600);
+        assert_eq!(host.poll(50), [3400; 50]);
+        host.others = 5000;
+        for _ in 0..100 {
+            host.cache -= 10;
+            assert_eq!(host.poll(1), [3400]);
+        }
+        assert_eq!(host.governor.phase(), Phase::Regrowing);
     }
 
     #[test]

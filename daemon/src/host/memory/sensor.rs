@@ -79,7 +79,8 @@ impl Source {
         match reading {
             Ok(pool) => (self.last_good, self.failures) = (pool, 0),
             Err(error) => {
-                if !std::mem::replace(&mut self.warned, true) {
+                let may_pass = files::is_passing(&error) && self.failures < FAILURES_BRIDGED;
+                if !may_pass && !std::mem::replace(&mut self.warned, true) {
                     warn!("cannot read memory pressure, and going on without this source: {error}");
                 }
                 self.failures = self.failures.saturating_add(1);

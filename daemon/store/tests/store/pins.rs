@@ -120,7 +120,12 @@ fn a_write_that_live_pins_leave_no_room_for_evicts_nothing() {
     let mut cache = Cache::new(4 * MIB);
     let client = cache.attach();
     cache.fill(0..6, 500 * KIB);
+    client.page().open_lane(1000);
     cache.fill(6..1000, 100);
+    // A scan that has seen the many lanes, and then one chunk waiting for the next.
+    cache.fill([6], 100);
+    cache.rest();
+    cache.fill([6], 100);
     let pins: Vec<_> = (0..6).map(|number| client.pin(number)).collect();
     assert_eq!(cache.put(1000, &pattern(0, 2 * MIB)), Err(localcached_store::PutError::NoRoom));
     assert_eq!(cache.store.key_count(), 1000);
