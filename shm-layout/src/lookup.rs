@@ -70,11 +70,15 @@ struct Visit<'a> {
 }
 
 impl Visit<'_> {
+    /// The item in a slot, if the slot is in use and has the key's position.
     #[inline(always)]
-    fn slot(&self, slot: usize) -> Option<Slot> {
+    fn follow(&self, slot: usize, key: &Key<'_>) -> Option<Offset> {
         let slot = Slot(load(self.bucket.get(bucket::FIRST_SLOT + slot)?));
         Safeguard::SeeItem.fence();
-        Some(slot)
+        if slot.position() != key.hash.position() {
+            return None;
+        }
+        slot.offset()
     }
 }
 
@@ -180,7 +184,7 @@ impl<'a> Arena<'a> {
         let table = self.table();
         let (base, home) = self.home(table, key);
         let (visit, tags) = self.visit(table, base, home)?;
-        Some((visit, visit.slot(tags.first_matching(key.hash.tag())?)?.offset()?))
+        Some((visit, visit.follow(tags.first_matching(key.hash.tag())?, key)?))
     }
 
     /// Whether hits are stale, or `None` if the arena may not be read at all.
@@ -208,10 +212,7 @@ impl<'a> Arena<'a> {
         let (base, mut index) = self.home(table, key);
         for visited in 1..=MAX_PROBE_BUCKETS {
             let (visit, tags) = self.visit(table, base, index)?;
-            let slots = tags.matching(key.hash.tag()).filter_map(|slot| visit.slot(slot));
-            for offset in
-                slots.filter(|slot| slot.position() == key.hash.position()).filter_map(Slot::offset)
-            {
+            for offset in tags.matching(key.hash.tag()).filter_map(|slot| visit.follow(slot, key)) {
                 self.prefetch_chunk(offset);
                 claim(offset);
                 // Even another key is validated: it may be the next tenant of our key's old chunk.

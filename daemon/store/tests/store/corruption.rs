@@ -137,3 +137,19 @@ proptest! {
         prop_assert!(cache.store.used_bytes() <= 256 * KIB);
     }
 }
+
+#[test]
+fn every_way_of_reading_passes_over_a_slot_with_a_damaged_position() {
+    use localcached_shm_layout::header::{TableWord, word};
+    use localcached_shm_layout::{bucket, sync::load};
+
+    let mut cache = Cache::new(256 * KIB);
+    let client = cache.attach();
+    cache.fill([0], 10);
+    let (words, position) = (client.arena.words(), cache.key(&name(0)).hash.position());
+    let table = TableWord(load(&words[word::TABLE]));
+    let base = load(&words[word::INDEX_BASES + table.side()]) as usize;
+    let slot = base + position.home(table.buckets()) * bucket::WORDS + bucket::FIRST_SLOT;
+    cache.set_word(slot, load(&words[slot]) ^ 1 << 40);
+    assert_eq!(client.value(0), Lookup::Miss);
+}
