@@ -33,6 +33,9 @@ pub fn run(config: &Config) -> Result<()> {
         // Otherwise a log that cannot be written would be a panic.
         .log_internal_errors(false)
         .init();
+    for name in crate::config::unknown_variables() {
+        tracing::warn!("ignoring the variable {name:?}, which is not a setting");
+    }
     process::abort_on_panic();
     process::raise_descriptor_limit();
     let mut sensor = Sensor::new(&config.meminfo, config.cgroup.as_deref());

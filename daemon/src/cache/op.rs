@@ -112,7 +112,7 @@ pub enum Refusal {
     #[error("the key must have the form {0}, with no part empty; see --keys")]
     KeyRule(&'static str),
     #[error(
-        "a topic is t: and a key without its last part, or r: and a region; either may end in :*"
+        "a topic is t: and a key without its last part, such as t:billing:invoice, or ends in a wildcard, as in t:billing:* and t:*"
     )]
     Topic,
     #[error(transparent)]

@@ -21,7 +21,7 @@ const SPARE_TTL: Duration = Duration::from_secs(600);
 #[derive(Debug, clap::Args)]
 pub(super) struct Bench {
     /// How many entries to store, read and delete again
-    #[arg(long, value_name = "N", default_value = "10000")]
+    #[arg(long, value_name = "N", default_value = "10000", value_parser = values::count::<NonZeroUsize>)]
     keys: NonZeroUsize,
 
     /// The length of each value, in bytes

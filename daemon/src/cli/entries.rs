@@ -15,6 +15,7 @@ use crate::config::values;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Get {
+    /// The key, as a rule of the form svc:table:pk
     key: OsString,
     #[command(flatten)]
     target: Target,
@@ -39,6 +40,7 @@ impl Get {
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Set {
+    /// The key, as a rule of the form svc:table:pk
     key: OsString,
 
     /// The value, or - to read it from standard input
@@ -100,6 +102,7 @@ impl Set {
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Del {
+    /// The key, as a rule of the form svc:table:pk
     key: OsString,
     #[command(flatten)]
     target: Target,

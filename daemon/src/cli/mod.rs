@@ -15,6 +15,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use clap::error::{ContextKind, ContextValue};
 use clap::{CommandFactory, FromArgMatches, Parser};
 use localcached_client::{Client, ConnectOptions};
 
@@ -24,7 +25,12 @@ use crate::config::{self, Config, values};
 ///
 /// With no subcommand it runs `serve`. Exit status: 0 done, 1 not found, 2 anything else.
 #[derive(Debug, Parser)]
-#[command(name = "localcached", version, max_term_width = 100)]
+#[command(
+    name = "localcached",
+    version,
+    max_term_width = 100,
+    after_help = "For the daemon's flags, see `localcached serve --help`."
+)]
 enum Command {
     /// Run the daemon (the default)
     Serve(Box<Config>),
@@ -145,7 +151,10 @@ fn definition() -> clap::Command {
 fn parse(arguments: Vec<OsString>) -> Result<Command> {
     let arguments = with_subcommand_first(arguments);
     let parse_with = |definition: clap::Command| {
-        Command::from_arg_matches(&definition.get_matches_from(&arguments))
+        let matches = definition
+            .try_get_matches_from(&arguments)
+            .unwrap_or_else(|error| blame_variable(error, &arguments).exit());
+        Command::from_arg_matches(&matches)
     };
     let command = parse_with(definition())?;
     let Command::Serve(config) = &command else { return Ok(command) };
@@ -153,6 +162,22 @@ fn parse(arguments: Vec<OsString>) -> Result<Command> {
     let serve = definition().find_subcommand("serve").cloned().expect("serve is a subcommand");
     let serve = config::with_file_defaults(serve, file)?;
     Ok(parse_with(definition().mut_subcommand("serve", |_| serve))?)
+}
+
+/// Names the variable that a wrong value came from, since clap names only its flag.
+fn blame_variable(mut error: clap::Error, arguments: &[OsString]) -> clap::Error {
+    let Some(ContextValue::String(usage)) = error.get(ContextKind::InvalidArg) else {
+        return error;
+    };
+    let flag = usage.split(' ').next().unwrap_or_default();
+    let variable = config::variable_for(flag.trim_start_matches('-'));
+    let is_given =
+        arguments.iter().any(|word| word.to_string_lossy().split('=').next() == Some(flag));
+    if !is_given && std::env::var_os(&variable).is_some() {
+        let both = format!("{variable} ({flag})");
+        error.insert(ContextKind::InvalidArg, ContextValue::String(both));
+    }
+    error
 }
 
 /// Supplies `serve` where there is no subcommand, and lets `--socket` come before one.

@@ -49,13 +49,14 @@ pub(super) fn title(report: &Report) -> String {
     )
 }
 
-pub(super) fn pressure(report: &Report) -> String {
+pub(super) fn pressure_level(report: &Report) -> String {
     let pressure = &report.pressure;
     let [level, hot, cool] =
         [pressure.level, pressure.hot, pressure.cool].map(|level| level * 100.0);
-    let (state, source) =
-        (text::line(pressure.state.as_bytes()), text::line(pressure.source.as_bytes()));
-    format!("{level:.1}% {state} (hot {hot:.1}%, cool {cool:.1}%), from {source}")
+    format!(
+        "{level:.1}% {} (hot {hot:.1}%, cool {cool:.1}%)",
+        text::line(pressure.state.as_bytes())
+    )
 }
 
 pub(super) fn chunk_size(class: &ClassReport) -> String {
@@ -98,7 +99,14 @@ fn summary(report: &Report) -> String {
                 size(memory.returned_bytes)
             ),
         ),
-        ("pressure", pressure(report)),
+        (
+            "pressure",
+            format!(
+                "{}, from {}",
+                pressure_level(report),
+                text::line(report.pressure.source.as_bytes())
+            ),
+        ),
         (
             "index",
             format!(

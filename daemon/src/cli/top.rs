@@ -27,7 +27,7 @@ pub(super) struct Top {
     interval: Duration,
 
     /// Stop after this many frames [default: at Ctrl-C]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = values::count::<NonZeroU64>)]
     count: Option<NonZeroU64>,
 
     #[command(flatten)]
@@ -75,14 +75,15 @@ fn frame(previous: &Report, report: &Report) -> String {
     let (used, max, limit) =
         (size(memory.used_bytes), size(memory.max_bytes), size(memory.limit_bytes));
     let mut lines = vec![
-        stats::title(report),
+        stats::title(report)
+            + if previous.uptime_ms == 0 { "; averages since the start" } else { "" },
         String::new(),
         bar(
             "memory",
             memory.used_bytes as f64 / memory.max_bytes as f64,
             &format!("{used} of {max}, limit {limit}"),
         ),
-        bar("pressure", report.pressure.level, &stats::pressure(report)),
+        bar("pressure", report.pressure.level, &stats::pressure_level(report)),
         bar("hit ratio", hits as f64 / (hits as f64 + misses as f64), &percent(hits, misses)),
         bar("index", index.load, &format!("{:.1}% of {} slots", index.load * 100.0, index.slots)),
         String::new(),

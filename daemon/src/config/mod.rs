@@ -23,6 +23,7 @@ use crate::host::peers::{Principal, Roles, parse_group};
 
 /// Room for any request that has a short key and no value.
 const MIN_FRAME_BYTES: usize = 64;
+const VARIABLE_PREFIX: &str = "LOCALCACHED_";
 
 #[derive(Debug, clap::Args)]
 pub struct Config {
@@ -47,7 +48,7 @@ pub struct Config {
     max_memory: Size,
 
     /// The most entries [default: no limit]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = values::count::<NonZeroUsize>)]
     pub max_keys: Option<NonZeroUsize>,
 
     /// The longest request, and so the longest value
@@ -59,7 +60,7 @@ pub struct Config {
     pub keys: Keys,
 
     /// Events that may wait for a subscriber before it lags
-    #[arg(long, value_name = "N", default_value = "65536")]
+    #[arg(long, value_name = "N", default_value = "65536", value_parser = values::count::<NonZeroUsize>)]
     pub pubsub_capacity: NonZeroUsize,
 
     /// How much to log: off, error, warn, info, debug or trace
@@ -112,7 +113,7 @@ pub struct Config {
     socket_only: Vec<Principal>,
 
     /// The most connections; a client that reads and writes has two
-    #[arg(long, value_name = "N", default_value = "16384", help_heading = "Limits")]
+    #[arg(long, value_name = "N", default_value = "16384", help_heading = "Limits", value_parser = values::count::<NonZeroUsize>)]
     pub max_connections: NonZeroUsize,
 
     /// The most clients with the arena mapped; further ones read over the socket
@@ -193,9 +194,26 @@ impl Config {
 /// Gives each flag its `LOCALCACHED_<FLAG>` variable.
 pub fn with_variables(serve: Command) -> Command {
     serve.mut_args(|flag| {
-        let name = format!("LOCALCACHED_{}", flag.get_id().as_str().to_uppercase());
+        let name = variable_for(flag.get_id().as_str());
         // So that `--max-keys -1` is a wrong value of that flag, and not an unknown flag.
         let takes_values = flag.get_action().takes_values();
         flag.env(name).hide_env_values(true).allow_negative_numbers(takes_values)
     })
+}
+
+/// The variable of a flag, given without its dashes.
+pub fn variable_for(flag: &str) -> String {
+    format!("{VARIABLE_PREFIX}{}", flag.replace('-', "_").to_uppercase())
+}
+
+/// The variables that look like settings but are none. Others may use the prefix too, as Kubernetes
+/// does for a service of this name, so they do not stop the start.
+pub fn unknown_variables() -> impl Iterator<Item = String> {
+    let serve = with_variables(<Config as clap::Args>::augment_args(Command::new("serve")));
+    let names = std::env::vars_os().map(|(name, _)| name);
+    let unknown =
+        names.filter(move |name| serve.get_arguments().all(|flag| flag.get_env() != Some(name)));
+    unknown
+        .filter_map(|name| name.into_string().ok())
+        .filter(|name| name.starts_with(VARIABLE_PREFIX))
 }

@@ -16,7 +16,9 @@ pub enum Size {
 impl Size {
     pub fn parse(text: &str) -> Result<Self, String> {
         if text.trim().ends_with('%') {
-            return fraction(text).map(Self::Share);
+            return fraction(text)
+                .map(Self::Share)
+                .map_err(|_| "write a share from 0% to 100%".into());
         }
         let bytes = text.trim().parse::<ByteSize>();
         bytes
@@ -41,6 +43,11 @@ pub fn fraction(text: &str) -> Result<f64, String> {
     fraction
         .filter(|fraction| (0.0..=1.0).contains(fraction))
         .ok_or_else(|| "write a number from 0 to 1, or from 0% to 100%".into())
+}
+
+/// A whole number from one up.
+pub fn count<N: std::str::FromStr>(text: &str) -> Result<N, String> {
+    text.trim().parse().map_err(|_| "write a whole number, 1 or more".into())
 }
 
 /// A span of at least a millisecond.

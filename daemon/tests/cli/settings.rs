@@ -105,3 +105,19 @@ fn a_file_saved_on_windows_is_read() {
         assert_eq!(daemon.number("/memory/max_bytes"), 5 << 20);
     }
 }
+
+#[test]
+fn a_wrong_or_unknown_variable_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut wrong = crate::support::binary();
+    wrong.env("LOCALCACHED_MAX_KEYS", "0").arg("--socket").arg(folder.path().join("socket"));
+    let message = String::from_utf8(wrong.output().unwrap().stderr).unwrap();
+    assert!(message.contains("LOCALCACHED_MAX_KEYS") && message.contains("1 or more"), "{message}");
+
+    let mut misspelt = crate::support::binary();
+    misspelt.env("LOCALCACHED_MAX_MEMROY", "1G");
+    let mut daemon = crate::support::Daemon::prepare(misspelt, &[]);
+    daemon.launch();
+    assert_eq!(daemon.log().matches("ignoring the variable").count(), 1);
+    assert!(daemon.log().contains("LOCALCACHED_MAX_MEMROY"));
+}
