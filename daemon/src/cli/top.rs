@@ -84,6 +84,7 @@ fn frame(previous: &Report, report: &Report) -> String {
             &format!("{used} of {max}, limit {limit}"),
         ),
         bar("pressure", report.pressure.level, &stats::pressure_level(report)),
+        format!("           from {}", text::line(report.pressure.source.as_bytes())),
         bar("hit ratio", hits as f64 / (hits as f64 + misses as f64), &percent(hits, misses)),
         bar("index", index.load, &format!("{:.1}% of {} slots", index.load * 100.0, index.slots)),
         String::new(),

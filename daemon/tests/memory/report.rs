@@ -224,7 +224,7 @@ fn the_command_line_shows_the_report_to_people_and_to_scripts() {
     let json: Value = serde_json::from_str(&run(&["stats", "--json"])).unwrap();
     assert_eq!(json["size_classes"], daemon.report()["size_classes"]);
     let (stats, top) = (run(&["stats"]), run(&["top", "--count", "2", "--interval", "10ms"]));
-    for fact in ["123 keys", "1024 B", "calm (hot 85.0%, cool 80.0%), from meminfo"] {
+    for fact in ["123 keys", "1024 B", "calm (hot 85.0%, cool 80.0%)", "from meminfo"] {
         assert_eq!([stats.matches(fact).count(), top.matches(fact).count()], [1, 2], "{fact}");
     }
 }
