@@ -25,7 +25,7 @@ const GROW_AT_PER_BUCKET: usize = 4;
 /// It shrinks, to two fifths of its size or less, once it holds fewer than this many.
 const SHRINK_AT_PER_BUCKET: usize = 1;
 /// A step punches this many buckets for each that it would copy, since punching is cheaper.
-const PUNCHED_PER_COPIED: usize = 64;
+const PUNCHED_PER_COPIED: usize = 8;
 
 /// An entry in the live table. Valid until the index next changes.
 #[derive(Clone, Copy, Debug)]
