@@ -27,13 +27,17 @@ pub fn split(stream: &[u8], max_frame: usize) -> Split<'_> {
     }
 }
 
+/// Takes the first frame off a stream, if it is whole.
+#[inline]
+pub fn take<'a>(stream: &mut &'a [u8], max_frame: usize) -> Option<&'a [u8]> {
+    let Split::Frame(frame) = split(stream, max_frame) else { return None };
+    *stream = &stream[LENGTH_BYTES + frame.len()..];
+    Some(frame)
+}
+
 /// The whole frames that a stream starts with.
-pub fn each(mut stream: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
-    std::iter::from_fn(move || {
-        let Split::Frame(frame) = split(stream, usize::MAX) else { return None };
-        stream = &stream[LENGTH_BYTES + frame.len()..];
-        Some(frame)
-    })
+pub fn each(mut stream: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || take(&mut stream, usize::MAX))
 }
 
 /// Starts a frame, and returns what [`end`] needs.

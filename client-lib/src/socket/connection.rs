@@ -210,8 +210,7 @@ impl<'a> Iterator for Frames<'a> {
     type Item = Frame<'a>;
 
     fn next(&mut self) -> Option<Frame<'a>> {
-        let Split::Frame(frame) = frame::split(self.0, MAX_REPLY_BYTES) else { return None };
-        self.0 = &self.0[frame::LENGTH_BYTES + frame.len()..];
+        let frame = frame::take(&mut self.0, MAX_REPLY_BYTES)?;
         frame.split_first().map(|(&status, payload)| Frame { status: Status(status), payload })
     }
 }

@@ -184,7 +184,7 @@ fn size_classes(report: &Report) -> Table {
     )
 }
 
-pub(super) fn latencies(report: &Report) -> Table {
+fn latencies(report: &Report) -> Table {
     let rows = report.latency_ns.iter().map(|(name, latency)| {
         let [p50, p99, p999, max] = [latency.p50, latency.p99, latency.p999, latency.max]
             .map(|nanos| format!("{:.1?}", Duration::from_nanos(nanos)));
