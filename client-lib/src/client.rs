@@ -200,6 +200,12 @@ impl Client {
         run_blocking(self.0.report())
     }
 
+    /// For the `localcached` command of the same version only. It may change or go in any release.
+    #[doc(hidden)]
+    pub fn administer(&self, order: &[u8]) -> Result<Vec<u8>> {
+        run_blocking(self.0.administer(order))
+    }
+
     /// Subscribes to a topic such as `t:billing:invoice`, or a wildcard such as `t:billing:*`.
     /// Every change made after this returns is reported.
     pub fn subscribe(&self, topic: &str) -> Result<Subscription> {

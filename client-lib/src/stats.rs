@@ -56,4 +56,8 @@ impl Handle {
         let decode = |payload: &[u8]| String::from_utf8(payload.to_vec()).map_err(Error::bad_reply);
         self.daemon.call(&Request::Report, |reply| decode(reply.ok()?)).await
     }
+
+    pub(crate) async fn administer(&self, order: &[u8]) -> Result<Vec<u8>> {
+        self.daemon.call(&Request::Administer(order), |reply| Ok(reply.ok()?.to_vec())).await
+    }
 }

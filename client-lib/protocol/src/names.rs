@@ -1,7 +1,30 @@
-//! The key rule, and the topics that follow from it.
+//! Region names, the key rule, and the topics that follow from them.
 
-/// The topic of a key that has no table.
+/// The region that always exists.
+pub const DEFAULT_REGION: &str = "default";
+/// The topic of a key in it that has no table.
 pub const DEFAULT_REGION_TOPIC: &str = "r:default";
+/// The longest region name.
+pub const MAX_REGION_BYTES: usize = 64;
+
+/// The region that a name stands for, or why it is no name. `0` is another name for `default`.
+#[inline]
+pub fn region(name: &[u8]) -> Result<&str, &'static str> {
+    let is_plain = |letter: char| letter.is_alphanumeric() || matches!(letter, '_' | '-' | '.');
+    match str::from_utf8(name) {
+        Ok("0") => Ok(DEFAULT_REGION),
+        Ok(name)
+            if (1..=MAX_REGION_BYTES).contains(&name.len())
+                && name.chars().all(is_plain)
+                && !name.starts_with('.') =>
+        {
+            Ok(name)
+        }
+        _ => Err(
+            "a region's name is 1 to 64 bytes of letters, digits, '_', '-' and '.', and does not start with '.'",
+        ),
+    }
+}
 
 /// What keys must look like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +89,18 @@ impl KeyRule {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_region_name_fits_in_a_topic_a_url_and_a_list() {
+        for good in ["default", "7", "orders_2026-q1.eu", "città", &"x".repeat(64)] {
+            assert_eq!(region(good.as_bytes()), Ok(good));
+        }
+        assert_eq!(region(b"0"), Ok(DEFAULT_REGION));
+        for bad in ["", "*", "a:b", "a b", "a/b", "a,b", "a+b", "..", "a\n", &"x".repeat(65)] {
+            assert!(region(bad.as_bytes()).is_err(), "{bad:?}");
+        }
+        assert!(region(b"\xff").is_err());
+    }
 
     #[test]
     fn keys_split_at_their_first_colons() {

@@ -48,6 +48,36 @@ impl<'a> Entry<'a> {
     }
 }
 
+/// The start of the replies to HASH_FETCH and HASH_FETCH_ALL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HashHead {
+    /// Whether the hash is served past its freshness.
+    pub stale: bool,
+    /// The version of the hash as a whole.
+    pub version: u64,
+    /// Zero only where there is no deadline.
+    pub ttl_ms: u64,
+    /// How many fields the hash has.
+    pub len: u64,
+}
+
+impl HashHead {
+    /// Appends it.
+    pub fn append(&self, out: &mut Vec<u8>) {
+        out.u8(u8::from(self.stale)).u64(self.version).u64(self.ttl_ms).u64(self.len);
+    }
+
+    /// Takes it off the front of a payload.
+    pub fn decode(fields: &mut Fields<'_>) -> Result<Self, Fault> {
+        Ok(Self {
+            stale: fields.u8()? & 1 != 0,
+            version: fields.u64()?,
+            ttl_ms: fields.u64()?,
+            len: fields.u64()?,
+        })
+    }
+}
+
 /// The reply to STATS without a payload.
 #[allow(missing_docs)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,5 +1,6 @@
 //! Requests, and their bytes.
 
+use crate::names::{self, DEFAULT_REGION};
 use crate::wire::{Append, Fields};
 use crate::{Fault, Status, frame};
 
@@ -41,11 +42,19 @@ mod opcode {
     pub const SCAN: u8 = 0x48;
     pub const REMOVE_PREFIX: u8 = 0x49;
     pub const FLUSH: u8 = 0x4a;
+    pub const HASH_FETCH: u8 = 0x4b;
+    pub const HASH_FETCH_ALL: u8 = 0x4c;
+    pub const HASH_EDIT: u8 = 0x4d;
+    pub const IN_REGION: u8 = 0x60;
+    pub const ADMINISTER: u8 = 0x61;
+
+    /// The requests that IN_REGION takes.
+    pub const REGIONAL: std::ops::Range<u8> = FETCH..IN_REGION;
 }
 
 const QUIET: u8 = 1;
 const TOO_MANY_ITEMS: Fault =
-    Fault { status: Status::TOO_LARGE, message: "a request takes at most 1,024 keys" };
+    Fault { status: Status::TOO_LARGE, message: "a request takes at most 1,024 keys or fields" };
 
 /// A request. `docs/protocol.md` gives the meaning of each, and of its fields.
 #[allow(missing_docs)]
@@ -91,7 +100,24 @@ pub enum Request<'a> {
         cursor: u64,
     },
     Flush,
+    HashFetch {
+        key: &'a [u8],
+        fields: Vec<&'a [u8]>,
+    },
+    HashFetchAll {
+        key: &'a [u8],
+    },
+    HashEdit {
+        quiet: bool,
+        key: &'a [u8],
+        edits: Vec<FieldEdit<'a>>,
+    },
+    /// An order from the command line, in JSON.
+    Administer(&'a [u8]),
 }
+
+/// A hash's field and its new value, or `None` to remove it.
+pub type FieldEdit<'a> = (&'a [u8], Option<&'a [u8]>);
 
 /// A read of one key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -140,6 +166,18 @@ pub struct Remove<'a> {
 }
 
 impl<'a> Request<'a> {
+    /// The region that a frame addresses, and the request within it for [`Request::decode`].
+    #[inline]
+    pub fn split_region(frame: &'a [u8]) -> Result<(&'a str, &'a [u8]), Fault> {
+        let [opcode::IN_REGION, payload @ ..] = frame else { return Ok((DEFAULT_REGION, frame)) };
+        let mut fields = Fields(payload);
+        let region = names::region(fields.key()?).map_err(Fault::bad_payload)?;
+        match fields.0.first() {
+            Some(inner) if opcode::REGIONAL.contains(inner) => Ok((region, fields.0)),
+            _ => Err(Fault::bad_payload("IN_REGION takes a request from 0x40 to 0x5f")),
+        }
+    }
+
     /// Decodes a frame without its length.
     #[inline]
     pub fn decode(frame: &'a [u8]) -> Result<Self, Fault> {
@@ -175,39 +213,60 @@ impl<'a> Request<'a> {
                 cursor: fields.u64()?,
             },
             opcode::FLUSH => Self::Flush,
+            opcode::HASH_FETCH => {
+                Self::HashFetch { key: fields.key()?, fields: list(fields, Fields::key)? }
+            }
+            opcode::HASH_FETCH_ALL => Self::HashFetchAll { key: fields.key()? },
+            opcode::HASH_EDIT => Self::HashEdit {
+                quiet: quiet(fields)?,
+                key: fields.key()?,
+                edits: list(fields, |fields| Ok((fields.key()?, fields.optional_value()?)))?,
+            },
+            opcode::ADMINISTER => Self::Administer(fields.value()?),
             _ => return Err(Fault::bad_payload("unknown opcode")),
         };
         fields.end().map(|()| request)
     }
 
-    /// The key of a frame that reads, writes or deletes one, found without decoding the rest.
+    /// The region and key of a frame that is about one key, found without decoding the rest.
     #[inline]
-    pub fn peek_key(frame: &'a [u8]) -> Option<&'a [u8]> {
+    pub fn peek_key(frame: &'a [u8]) -> Option<(&'a str, &'a [u8])> {
+        let (region, frame) = Self::split_region(frame).ok()?;
         let before_key = match *frame.first()? {
             opcode::GET | opcode::DEL | opcode::FETCH | opcode::EXPIRE => 1,
             opcode::REMOVE | opcode::INCREMENT => 2,
             opcode::SET | opcode::PUT => 3,
             _ => return None,
         };
-        Fields(frame.get(before_key..)?).key().ok()
+        Some((region, Fields(frame.get(before_key..)?).key().ok()?))
     }
 
     /// Appends the request's frame, or nothing if it is over `max_frame` or another limit.
     pub fn encode(&self, out: &mut Vec<u8>, max_frame: usize) -> Result<(), Fault> {
+        self.encode_in(DEFAULT_REGION, out, max_frame)
+    }
+
+    /// [`Request::encode`] for a request that addresses a region. Only `default` takes every kind.
+    pub fn encode_in(
+        &self,
+        region: &str,
+        out: &mut Vec<u8>,
+        max_frame: usize,
+    ) -> Result<(), Fault> {
         if self.item_count() > MAX_ITEMS {
             return Err(TOO_MANY_ITEMS);
         }
         let mut size = Size::default();
-        self.append_to(&mut size);
+        self.append_to(append_region(&mut size, region));
         let too_large = |message| Err(Fault { status: Status::TOO_LARGE, message });
         if size.longest_key > MAX_KEY_BYTES {
-            return too_large("a key, prefix or topic is longer than 65,535 bytes");
+            return too_large("a key, field, prefix or topic is longer than 65,535 bytes");
         }
         if size.bytes > max_frame.min(MAX_FRAME_BYTES) {
             return too_large("the request is longer than the daemon's --max-frame");
         }
         out.reserve(frame::LENGTH_BYTES + size.bytes);
-        self.append_to(out.u32(size.bytes as u32));
+        self.append_to(append_region(out.u32(size.bytes as u32), region));
         Ok(())
     }
 
@@ -216,6 +275,8 @@ impl<'a> Request<'a> {
             Self::FetchMany(items) => items.len(),
             Self::PutMany(items) => items.len(),
             Self::RemoveMany(items) => items.len(),
+            Self::HashFetch { fields, .. } => fields.len(),
+            Self::HashEdit { edits, .. } => edits.len(),
             _ => 1,
         }
     }
@@ -249,6 +310,17 @@ impl<'a> Request<'a> {
                 out.u8(opcode::REMOVE_PREFIX).u8(u8::from(*quiet)).key(prefix).u64(*cursor)
             }
             Self::Flush => out.u8(opcode::FLUSH),
+            Self::HashFetch { key, fields } => {
+                append_list(out.u8(opcode::HASH_FETCH).key(key), fields, |field, out| {
+                    out.key(field)
+                })
+            }
+            Self::HashFetchAll { key } => out.u8(opcode::HASH_FETCH_ALL).key(key),
+            Self::HashEdit { quiet, key, edits } => {
+                let out = out.u8(opcode::HASH_EDIT).u8(u8::from(*quiet)).key(key);
+                append_list(out, edits, |&(field, value), out| out.key(field).optional_value(value))
+            }
+            Self::Administer(order) => out.u8(opcode::ADMINISTER).value(order),
         };
     }
 }
@@ -344,6 +416,11 @@ impl<'a> Remove<'a> {
     fn append<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
         out.u8(u8::from(self.quiet)).key(self.key)
     }
+}
+
+#[inline]
+fn append_region<'o, A: Append>(out: &'o mut A, region: &str) -> &'o mut A {
+    if region == DEFAULT_REGION { out } else { out.u8(opcode::IN_REGION).key(region.as_bytes()) }
 }
 
 /// Unknown flags are refused, so that a later client can tell that they were not honoured.

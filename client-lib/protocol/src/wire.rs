@@ -43,6 +43,16 @@ impl<'a> Fields<'a> {
         self.take(len as usize)
     }
 
+    /// Takes a `u8` 0, or a `u8` 1 and a value.
+    #[inline]
+    pub fn optional_value(&mut self) -> Result<Option<&'a [u8]>, Fault> {
+        match self.u8()? {
+            0 => Ok(None),
+            1 => self.value().map(Some),
+            _ => Err(Fault::bad_payload("an optional value starts with 0 or 1")),
+        }
+    }
+
     /// Checks that nothing is left.
     #[inline]
     pub fn end(&self) -> Result<(), Fault> {
@@ -104,6 +114,12 @@ pub trait Append {
     #[inline]
     fn value(&mut self, bytes: &[u8]) -> &mut Self {
         self.u32(bytes.len() as u32).raw(bytes)
+    }
+
+    /// Appends a `u8` 0, or a `u8` 1 and the value.
+    #[inline]
+    fn optional_value(&mut self, bytes: Option<&[u8]>) -> &mut Self {
+        bytes.into_iter().fold(self.u8(bytes.is_some().into()), Self::value)
     }
 }
 

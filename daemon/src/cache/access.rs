@@ -1,9 +1,15 @@
 //! Who may do what.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
 use super::Refusal;
 
 /// Each role includes the ones before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Role {
     /// Reads, scans, subscribes and sees statistics.
     Reader,
@@ -11,6 +17,14 @@ pub enum Role {
     Writer,
     /// Also flushes.
     Admin,
+}
+
+/// A role, and where it holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Grant {
+    pub role: Role,
+    /// `None` for every region.
+    pub regions: Option<Arc<BTreeSet<String>>>,
 }
 
 /// Whoever is at the other end of a connection.

@@ -29,7 +29,7 @@ pub use localcached_store::PREFETCH_KEYS;
 use localcached_store::{Store, Urgency, Version};
 use tokio::sync::{Notify, RwLock};
 
-pub use self::access::{Peer, Role};
+pub use self::access::{Grant, Peer, Role};
 pub use self::events::SubscriberId;
 pub use self::metrics::Operation;
 pub use self::op::{Action, Answer, Condition, Op, Outcome, Pending, Refusal, Reply};

@@ -38,7 +38,7 @@ proptest! {
                 _ => None,
             };
             let stream = encoded(&request);
-            prop_assert_eq!(frame::each(&stream).map(Request::peek_key).collect::<Vec<_>>(), [key]);
+            prop_assert_eq!(frame::each(&stream).map(Request::peek_key).collect::<Vec<_>>(), [key.map(|key| ("default", key))]);
         }
     }
 

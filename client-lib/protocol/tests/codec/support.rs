@@ -1,7 +1,7 @@
 //! Generators of requests, and small conveniences.
 
 use localcached_protocol::Request;
-use localcached_protocol::request::{Condition, Fetch, Put, Remove, format};
+use localcached_protocol::request::{Condition, Fetch, FieldEdit, Put, Remove, format};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
@@ -91,6 +91,10 @@ impl Parts {
         Put { format, key, value, condition: Condition::Always, ..self.put() }
     }
 
+    fn field_edit(&self) -> FieldEdit<'_> {
+        (&self.key, self.quiet.then_some(&self.value))
+    }
+
     pub fn remove(&self) -> Remove<'_> {
         Remove { quiet: self.quiet, key: &self.key }
     }
@@ -122,5 +126,9 @@ pub fn every_request(parts: &[Parts]) -> Vec<Request<'_>> {
         Request::Scan { prefix: key, cursor: first },
         Request::RemovePrefix { quiet, prefix: key, cursor: second },
         Request::Flush,
+        Request::HashFetch { key, fields: many.iter().map(|part| &part.key[..]).collect() },
+        Request::HashFetchAll { key },
+        Request::HashEdit { quiet, key, edits: many.iter().map(Parts::field_edit).collect() },
+        Request::Administer(&one.value),
     ]
 }

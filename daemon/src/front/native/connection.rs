@@ -161,7 +161,7 @@ impl Connection {
             let turn = turn.get_or_insert_with(|| self.cache.turn(&self.peer));
             if prefetched == 0 && self.input.len() > frame::LENGTH_BYTES + frame.len() {
                 let ahead = frame::each(self.input.unconsumed()).take(PREFETCH_KEYS);
-                turn.prefetch(ahead.filter_map(Request::peek_key));
+                turn.prefetch(ahead.filter_map(Request::peek_key).map(|(_, key)| key));
                 prefetched = PREFETCH_KEYS;
             }
             prefetched = prefetched.saturating_sub(1);
