@@ -34,10 +34,15 @@ impl Facts {
         Time::from_bits(self.packed)
     }
 
-    /// The value's format.
+    /// The value's format. The fields of a hash are raw.
     #[inline]
     pub fn format(self) -> Format {
         Format::from_code((self.packed >> Self::FORMAT_SHIFT) as u8).unwrap_or(Format::Raw)
+    }
+
+    #[inline]
+    pub(crate) fn is_hash(self) -> bool {
+        self.packed >> Self::FORMAT_SHIFT == Format::Hash as u64
     }
 
     /// Whether the arena's freshness deadline had passed.

@@ -151,7 +151,13 @@ impl Shape {
         Region::from_bits(self.0 >> Self::REGION_SHIFT)
     }
 
-    /// `None` for a format that this build does not know.
+    /// Whether the item is the root of a hash.
+    #[inline(always)]
+    pub fn is_hash(self) -> bool {
+        self.0 >> Self::FORMAT_SHIFT == Format::Hash as u64
+    }
+
+    /// `None` for a hash, and for a format that this build does not know.
     #[inline(always)]
     pub fn format(self) -> Option<Format> {
         Format::from_code((self.0 >> Self::FORMAT_SHIFT) as u8)
@@ -160,8 +166,8 @@ impl Shape {
 
 /// Deadline (54 bits, zero for none), heat (2) and kind (8), from the low end.
 ///
-/// The kind is zero. Its bits are room for soft deadlines, cached absences and a hash's fields: a
-/// reader that meets one asks the daemon.
+/// The kind is zero. Its bits are room for soft deadlines and cached absences: a reader that
+/// meets one asks the daemon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Marks(u64);
 

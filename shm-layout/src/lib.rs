@@ -15,7 +15,9 @@ pub mod bucket;
 pub mod bytes;
 #[allow(unsafe_code)]
 pub mod clock;
+pub mod directory;
 mod facts;
+pub mod hash;
 pub mod header;
 pub mod item;
 pub mod key;
@@ -24,6 +26,7 @@ pub mod lookup;
 #[allow(unsafe_code)]
 pub mod mapping;
 pub mod read;
+pub mod read_fields;
 pub mod reader_page;
 pub mod sync;
 mod types;

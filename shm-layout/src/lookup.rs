@@ -5,7 +5,7 @@ use crate::header::{self, Header, TableWord, flag, word};
 use crate::item::{Item, Marks};
 use crate::key::{Hasher, Key};
 use crate::sync::{AtomicU64, Safeguard, load};
-use crate::{Facts, Offset, Time, Version, bytes, clock};
+use crate::{Facts, Format, Offset, Region, Time, Version, bytes, clock};
 
 /// Probes that one read makes before it asks the daemon. One is repeated only if the daemon
 /// changed the same bucket meanwhile.
@@ -14,6 +14,11 @@ const MAX_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 64 };
 const MAX_PROBE_BUCKETS: usize = 256;
 /// Cache lines of an item that are requested together, before its length is known.
 const PREFETCHED_LINES: usize = 4;
+
+/// For [`Arena::find`]: a hash is left to the daemon.
+pub(crate) const VALUES_ONLY: bool = false;
+/// For [`Arena::find`]: a hash's root is a hit too.
+pub(crate) const HASHES_TOO: bool = true;
 
 /// What a read came to.
 #[derive(Debug, PartialEq, Eq)]
@@ -40,6 +45,18 @@ impl<T> Lookup<T> {
             Self::NotInMemory => Lookup::NotInMemory,
             Self::AskDaemon => Lookup::AskDaemon,
             Self::Closed => Lookup::Closed,
+        }
+    }
+
+    /// What a hit carries, or else the same outcome for a read of another kind.
+    #[inline(always)]
+    pub fn hit<U>(self) -> Result<T, Lookup<U>> {
+        match self {
+            Self::Hit(hit) => Ok(hit),
+            Self::Miss => Err(Lookup::Miss),
+            Self::NotInMemory => Err(Lookup::NotInMemory),
+            Self::AskDaemon => Err(Lookup::AskDaemon),
+            Self::Closed => Err(Lookup::Closed),
         }
     }
 }
@@ -93,7 +110,7 @@ impl<'a> Arena<'a> {
     pub fn hasher(self) -> Option<Hasher> {
         let known = load(&self.header[word::MAGIC]) == header::MAGIC
             && load(&self.header[word::LAYOUT_VERSION]) == header::LAYOUT_VERSION;
-        known.then(|| Hasher::new(load(&self.header[word::SEED])))
+        known.then(|| Hasher::new(self.seed()))
     }
 
     /// Whether the arena's daemon still runs.
@@ -128,10 +145,24 @@ impl<'a> Arena<'a> {
         load(&self.header[word::FLAGS])
     }
 
+    #[inline(always)]
+    pub(crate) fn seed(self) -> u64 {
+        load(&self.header[word::SEED])
+    }
+
+    #[inline(always)]
+    pub(crate) fn floor(self, region: Region) -> u64 {
+        self.header.get(word::FLOORS + region.index()).map_or(0, load)
+    }
+
+    pub(crate) fn len_bytes(self) -> usize {
+        8 * self.words.len()
+    }
+
     /// Finds the key. `claim` runs before an item is read and `take` after; what `take` returns is
     /// handed back only if the item stayed in its slot from before the one until after the other.
     #[inline(always)]
-    pub(crate) fn find<T>(
+    pub(crate) fn find<const HASHES: bool, T>(
         self,
         key: &Key<'_>,
         claim: impl Fn(Offset),
@@ -147,7 +178,7 @@ impl<'a> Arena<'a> {
                 let Some(is_stale) = self.staleness(flags) else { return Lookup::AskDaemon };
                 stale = is_stale;
             }
-            match self.probe(key, stale, &claim, &mut take) {
+            match self.probe::<HASHES, T>(key, stale, &claim, &mut take) {
                 Some(Lookup::Miss) if flags & flag::TIERED != 0 => return Lookup::NotInMemory,
                 Some(outcome) => return outcome,
                 None => std::hint::spin_loop(),
@@ -173,7 +204,9 @@ impl<'a> Arena<'a> {
         let (visit, offset) = self.first_lead(key)?;
         self.prefetch_chunk(offset);
         claim(offset);
-        let Lookup::Hit(candidate) = self.examine(key, offset, false)? else { return None };
+        let Lookup::Hit(candidate) = self.examine::<VALUES_ONLY>(key, offset, false)? else {
+            return None;
+        };
         let taken = take(&candidate)?;
         self.is_unchanged(&visit).then_some((candidate, taken))
     }
@@ -201,7 +234,7 @@ impl<'a> Arena<'a> {
 
     /// One attempt. `None` means that the daemon got in between.
     #[inline(always)]
-    fn probe<T>(
+    fn probe<const HASHES: bool, T>(
         self,
         key: &Key<'_>,
         stale: bool,
@@ -217,7 +250,7 @@ impl<'a> Arena<'a> {
                 claim(offset);
                 // Even another key is validated: it may be the next tenant of our key's old chunk.
                 let outcome = self
-                    .examine(key, offset, stale)
+                    .examine::<HASHES>(key, offset, stale)
                     .map(|found| found.map(|candidate| (candidate, take(&candidate))));
                 if !self.is_unchanged(&visit) {
                     return None;
@@ -239,7 +272,12 @@ impl<'a> Arena<'a> {
 
     /// What the item says about the key, or `None` if it has another key.
     #[inline(always)]
-    fn examine(self, key: &Key<'_>, offset: Offset, stale: bool) -> Option<Lookup<Candidate<'a>>> {
+    fn examine<const HASHES: bool>(
+        self,
+        key: &Key<'_>,
+        offset: Offset,
+        stale: bool,
+    ) -> Option<Lookup<Candidate<'a>>> {
         let Some(item) = Item::at(self.words, offset) else { return Some(Lookup::AskDaemon) };
         let shape = item.shape();
         if !item.has_key(shape, key) {
@@ -254,7 +292,8 @@ impl<'a> Arena<'a> {
             return Some(Lookup::Miss);
         }
         let value_len = shape.value_len();
-        Some(match (shape.format(), item.value_words(key.bytes.len(), value_len)) {
+        let format = if HASHES && shape.is_hash() { Some(Format::Hash) } else { shape.format() };
+        Some(match (format, item.value_words(key.bytes.len(), value_len)) {
             (Some(format), Some(value)) if marks.is_ordinary() => {
                 let facts = Facts::new(version, deadline, format, stale);
                 Lookup::Hit(Candidate { offset, facts, heat: marks.heat(), value, value_len })

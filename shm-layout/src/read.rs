@@ -3,7 +3,7 @@
 use crate::header::flag;
 use crate::item::Marks;
 use crate::key::Key;
-use crate::lookup::{Arena, Candidate, Lookup};
+use crate::lookup::{Arena, Candidate, Lookup, VALUES_ONLY};
 use crate::reader_page::{Lane, Pin, ReadRecord};
 use crate::sync::AtomicU64;
 use crate::{Facts, bytes};
@@ -72,7 +72,7 @@ impl<'a> Arena<'a> {
         if self.flags() & flag::COPY_READS != 0 {
             return None;
         }
-        let found = self.pinned(key, lane, lane.free_pin()?)?;
+        let found = self.pinned::<VALUES_ONLY>(key, lane, lane.free_pin()?)?;
         Some(note(Some(lane), found).map(|(found, lent)| (lent, found.facts)))
     }
 
@@ -84,7 +84,7 @@ impl<'a> Arena<'a> {
         lane: Option<Lane<'a>>,
         buffer: &mut Vec<u8>,
     ) -> Lookup<Facts> {
-        let copied = self.find(key, drop, |found| copy_if_short(found, buffer));
+        let copied = self.find::<VALUES_ONLY, _>(key, drop, |found| copy_if_short(found, buffer));
         match copied {
             Lookup::Hit((found, false)) => self.copy_slowly(key, lane, found.value_len, buffer),
             Lookup::Hit(_) => note(lane, copied).map(|(found, _)| found.facts),
@@ -98,17 +98,17 @@ impl<'a> Arena<'a> {
     /// The key's facts, without its value.
     #[inline]
     pub fn facts(self, key: &Key<'_>, lane: Option<Lane<'a>>) -> Lookup<Facts> {
-        note(lane, self.find(key, drop, |_| ())).map(|(found, ())| found.facts)
+        note(lane, self.find::<VALUES_ONLY, _>(key, drop, |_| ())).map(|(found, ())| found.facts)
     }
 
     #[inline(always)]
-    fn pinned(
+    pub(crate) fn pinned<const HASHES: bool>(
         self,
         key: &Key<'_>,
         lane: Lane<'a>,
         pin: Pin<'a>,
     ) -> Option<Lookup<(Candidate<'a>, Lent<'a>)>> {
-        let found = self.find(key, |offset| pin.hold(offset), |_| ());
+        let found = self.find::<HASHES, _>(key, |offset| pin.hold(offset), |_| ());
         let lend = |(found, ()): (Candidate<'a>, ())| {
             (found, Lent { words: found.value, len: found.value_len, pin })
         };
@@ -125,18 +125,22 @@ impl<'a> Arena<'a> {
         buffer: &mut Vec<u8>,
     ) -> Lookup<Facts> {
         buffer.clear();
-        let copied = match lane.and_then(|lane| self.pinned(key, lane, lane.copying_pin())) {
-            Some(pinned) => pinned.map(|(found, lent)| {
-                let has_room = buffer.try_reserve(found.value_len).is_ok();
-                if has_room {
-                    buffer.extend_from_slice(lent.bytes());
+        let copied =
+            match lane.and_then(|lane| self.pinned::<VALUES_ONLY>(key, lane, lane.copying_pin())) {
+                Some(pinned) => pinned.map(|(found, lent)| {
+                    let has_room = buffer.try_reserve(found.value_len).is_ok();
+                    if has_room {
+                        buffer.extend_from_slice(lent.bytes());
+                    }
+                    (found, has_room)
+                }),
+                None if buffer.try_reserve(last_len).is_ok() => {
+                    self.find::<VALUES_ONLY, _>(key, drop, |found| {
+                        bytes::copy_racing(found.value, found.value_len, buffer)
+                    })
                 }
-                (found, has_room)
-            }),
-            None if buffer.try_reserve(last_len).is_ok() => self
-                .find(key, drop, |found| bytes::copy_racing(found.value, found.value_len, buffer)),
-            None => Lookup::AskDaemon,
-        };
+                None => Lookup::AskDaemon,
+            };
         if !matches!(copied, Lookup::Hit((_, true))) {
             buffer.clear();
         }
@@ -161,8 +165,16 @@ fn note<'a, T>(
     outcome
 }
 
+/// [`note`] for an outcome that is not a hit.
+pub(crate) fn note_miss<T>(lane: Option<Lane<'_>>, outcome: Lookup<T>) -> Lookup<T> {
+    if let (Some(lane), Lookup::Miss) = (lane, &outcome) {
+        lane.count_miss();
+    }
+    outcome
+}
+
 #[inline(always)]
-fn note_hit(lane: Lane<'_>, found: &Candidate<'_>) {
+pub(crate) fn note_hit(lane: Lane<'_>, found: &Candidate<'_>) {
     lane.count_hit();
     if found.heat < Marks::MAX_HEAT {
         lane.record(ReadRecord::new(found.offset, found.facts.version()));

@@ -31,6 +31,10 @@ pub enum Safeguard {
     SequenceCheck,
     /// The comparison of the table word with its earlier value.
     TableCheck,
+    /// The second lookup of a region's name, after its floor has been loaded.
+    ListingCheck,
+    /// The comparison of a named region's floor with its earlier value, after a read.
+    FloorCheck,
 }
 
 impl Safeguard {

@@ -58,6 +58,17 @@ impl Region {
     /// How many regions an arena has room for. A loom model pays for every word.
     pub const COUNT: usize = if cfg!(loom) { 8 } else { 1 << Self::BITS };
 
+    /// The region whose items give each named region's number. Those below it are for users.
+    pub const DIRECTORY: Self = Self(Self::COUNT as u16 - 2);
+    /// The region whose items are the pages of hashes.
+    pub const PAGES: Self = Self(Self::COUNT as u16 - 1);
+
+    /// Whether its items are the arena's own, and not keys.
+    #[inline(always)]
+    pub fn is_reserved(self) -> bool {
+        self.0 >= Self::DIRECTORY.0
+    }
+
     /// Reads the low bits of a stored region.
     #[inline(always)]
     pub fn from_bits(bits: u64) -> Self {
@@ -66,8 +77,8 @@ impl Region {
 
     /// A number below [`Region::COUNT`].
     #[inline(always)]
-    pub fn index(self) -> usize {
-        usize::from(self.0)
+    pub const fn index(self) -> usize {
+        self.0 as usize
     }
 }
 
@@ -125,10 +136,12 @@ pub enum Format {
     Json = 1,
     /// A MessagePack value.
     MessagePack = 2,
+    /// The [`Root`](crate::hash::Root) of a hash, whose bytes are never handed out as a value.
+    Hash = 3,
 }
 
 impl Format {
-    /// `None` for a format that this build does not know.
+    /// The format of a plain value: `None` for a hash, and for one that this build does not know.
     #[inline(always)]
     pub fn from_code(code: u8) -> Option<Self> {
         match code {

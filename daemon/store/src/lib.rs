@@ -5,13 +5,16 @@
 //! [`Store::maintain`] does the rest a step at a time.
 
 mod geometry;
+mod hash;
 mod index;
 mod maintenance;
 mod policy;
 mod prefetch;
 mod readers;
 mod reclaim;
+mod regions;
 mod report;
+mod reserved;
 mod room;
 #[cfg_attr(loom, path = "segment_model.rs")]
 #[allow(unsafe_code)]
@@ -20,11 +23,14 @@ mod slabs;
 mod store;
 
 pub use geometry::{MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
+pub use hash::{Hash, HashEdit, field_bytes};
+pub use localcached_shm_layout::hash::MAX_FIELD_BYTES;
 pub use localcached_shm_layout::key::{Key, MAX_KEY_BYTES};
 pub use localcached_shm_layout::{Format, Region, Time, Version};
 pub use maintenance::Urgency;
 pub use prefetch::PREFETCH_KEYS;
 pub use readers::ReaderId;
+pub use regions::{MAX_REGIONS, RegionCounts};
 pub use report::{ClassReport, Counts, IndexReport, MemoryReport, ReaderReport, Report};
 pub use segment::Handle;
-pub use store::{Config, Entry, PutError, Store};
+pub use store::{Config, Entry, PutError, SCAN_CURSORS, Store};

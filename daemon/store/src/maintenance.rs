@@ -13,6 +13,7 @@ use crate::store::{Store, item_at};
 
 // What one step does at most. Each is a few hundred microseconds of work.
 const STEP_EXPIRIES: usize = 512;
+const STEP_ORPHANS: usize = 512;
 const STEP_RESIZE_BUCKETS: usize = 256;
 const STEP_PUNCH_BYTES: usize = 1 << 20;
 const STEP_READERS: usize = 256;
@@ -64,6 +65,7 @@ impl Store {
         let worked = (excess > 0
             && self.free_some(excess.min(STEP_PUNCH_BYTES), Need::Shrink, None, now))
             || self.remove_dead(now, STEP_EXPIRIES)
+            || self.free_orphans(STEP_ORPHANS)
             || self.purged > 0
             || self.index.step(&self.segment, STEP_RESIZE_BUCKETS)
             || self.return_spare_pages()
@@ -121,7 +123,11 @@ impl Store {
             else {
                 break;
             };
-            self.counts.expired += u64::from(!self.is_purged(item_at(self.words(), offset)));
+            let item = item_at(self.segment.words(), offset);
+            if !self.is_purged(item) {
+                self.counts.expired += 1;
+                self.regions.counts_mut(item.shape().region()).expired += 1;
+            }
             self.unlink(self.locate(offset));
         }
         let mut swept = 0;
@@ -177,6 +183,7 @@ impl Store {
         self.policy.shrink_ghost();
         if self.segment.resident_bytes() > self.arena_bytes() {
             self.index.punch_unused(&self.segment);
+            self.punch_unused_floors();
             self.chores.next_hole_to_punch = Some(0);
         }
         true

@@ -10,9 +10,9 @@ pub const PREFETCH_KEYS: usize = 32;
 
 impl Store {
     /// Starts loading what operations on the first of these keys will touch. It changes nothing.
-    pub fn prefetch<'k>(&self, region: Region, keys: impl Iterator<Item = &'k [u8]>) {
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = (Region, &'k [u8])>) {
         let (mut hashes, mut count) = ([Hash(0); PREFETCH_KEYS], 0);
-        for (hash, key) in hashes.iter_mut().zip(keys) {
+        for (hash, (region, key)) in hashes.iter_mut().zip(keys) {
             *hash = self.key(region, key).hash;
             count += 1;
         }

@@ -1,5 +1,6 @@
 //! Keeps the store within its budget. Memory is taken from, in order: retired chunks, spare pages,
-//! expired and purged entries, sparse slabs, and only then live entries.
+//! expired and purged entries, sparse slabs, the pages of hashes that have gone, and only then live
+//! entries.
 
 use std::collections::BTreeMap;
 
@@ -10,11 +11,13 @@ use localcached_shm_layout::{Offset, Time};
 
 use crate::index::Found;
 use crate::policy::Promotion;
-use crate::slabs::{Class, Fit, SlabId};
+use crate::slabs::{Class, Fit, SlabId, State};
 use crate::store::{PutError, Store, item_at};
 
 /// What an entry in the set of deadlines takes, with its share of half-empty tree nodes.
-const DEADLINE_BYTES: usize = 32;
+pub(crate) const DEADLINE_BYTES: usize = 32;
+/// What an item takes in the index, with its share of the free slots.
+const INDEX_BYTES: usize = 20;
 /// Buckets of a resize that each insertion does, so that it ends long before the table fills.
 const RESIZE_BUCKETS_PER_INSERT: usize = 16;
 /// Entries are evicted in batches that share one scan of the pins. A batch is at most this many,
@@ -37,6 +40,15 @@ pub(crate) enum Need {
     Memory,
     /// The store is over its limit, and nobody waits.
     Shrink,
+}
+
+/// What a new chunk is for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Place<'a> {
+    /// The next item of this key.
+    Key(&'a Key<'a>),
+    /// A new item of a reserved region, for which the entry of `spared` must not be evicted.
+    Reserved { spared: Option<&'a Key<'a>> },
 }
 
 impl Store {
@@ -64,7 +76,7 @@ impl Store {
 
     #[inline]
     pub(crate) fn arena_bytes(&self) -> usize {
-        self.geometry.page_bytes
+        self.regions.header_bytes()
             + self.index.bytes()
             + self.slabs.slab_bytes()
             + self.slabs.pages.spare_bytes()
@@ -74,6 +86,7 @@ impl Store {
     pub(crate) fn bookkeeping_bytes(&self) -> usize {
         self.slabs.bookkeeping_bytes()
             + self.policy.bookkeeping_bytes()
+            + self.hashes.bookkeeping_bytes()
             + self.deadlines.len() * DEADLINE_BYTES
     }
 
@@ -83,6 +96,17 @@ impl Store {
         3 * self.geometry.page_bytes + self.slabs.slab_cost(fit)
     }
 
+    /// What stays when every entry has gone: the header, the least index, and the directory.
+    pub(crate) fn unevictable_bytes(&self) -> usize {
+        self.regions.header_bytes() + 2 * self.geometry.page_bytes + self.directory_bytes()
+    }
+
+    /// An item's share of its slab, of the bookkeeping and of the index.
+    pub(crate) fn memory_for(&self, item_bytes: usize) -> usize {
+        let fit = self.slabs.fit(item_bytes);
+        self.slabs.slab_cost(&fit) / fit.slab_chunks + INDEX_BYTES
+    }
+
     /// The most memory that may be in use after a change that starts now. Over a lowered limit, a
     /// change only makes room for itself; maintenance does the rest.
     #[inline]
@@ -90,29 +114,39 @@ impl Store {
         self.used_bytes().clamp(self.limit, self.config.max_memory)
     }
 
-    /// A chunk for the key's next item, and the entry that it will replace.
+    /// A chunk, and the entry of the key that the place names.
     #[inline]
     pub(crate) fn chunk_for(
         &mut self,
-        key: &Key<'_>,
+        place: Place<'_>,
         item_bytes: usize,
         ceiling: usize,
         now: Time,
     ) -> Result<(Offset, Option<Found>), PutError> {
         let fit = self.slabs.fit(item_bytes);
-        let mut old = self.index.find(self.words(), key);
-        if old.is_none() {
+        let (key, is_entry) = match place {
+            Place::Key(key) => (Some(key), true),
+            Place::Reserved { spared } => (spared, false),
+        };
+        // Making room may move the entry, or remove it if it is dead.
+        let find = |store: &Self| store.index.find(store.words(), key?);
+        let mut old = find(self);
+        if old.is_none() || !is_entry {
             self.index.step(&self.segment, RESIZE_BUCKETS_PER_INSERT);
         }
-        let max_keys = self.config.max_keys.unwrap_or(usize::MAX).clamp(1, self.index.max_len());
+        let max_keys = self.config.max_keys.unwrap_or(usize::MAX).max(1);
         let mut pins_rescanned = false;
         loop {
             let spared = old.map(|old| old.offset);
-            let progressed = if old.is_none() && self.index.len() >= max_keys {
+            let replaced = spared.filter(|_| is_entry);
+            let entries = self.index.len() - self.reserved_items;
+            let progressed = if is_entry && old.is_none() && entries >= max_keys {
                 self.remove_dead(now, 1) || self.evict(Need::Key, None)
+            } else if replaced.is_none() && self.index.len() >= self.index.max_len() {
+                self.remove_dead(now, 1) || self.free_orphans(1) || self.evict(Need::Key, spared)
             } else {
                 let wanted = self.used_bytes() + self.slabs.cost(&fit) + DEADLINE_BYTES;
-                let excess = wanted.saturating_sub(ceiling + self.credit_for(spared));
+                let excess = wanted.saturating_sub(ceiling + self.credit_for(replaced));
                 if excess == 0
                     && let Some(offset) = self.slabs.allocate(&self.segment, &fit)
                 {
@@ -125,7 +159,7 @@ impl Store {
                         && self.retired.is_too_short_for_a_scan()
                     {
                         self.free_some(excess, Need::Memory, spared, now);
-                        old = self.index.find(self.words(), key);
+                        old = find(self);
                     }
                     pins_rescanned = true;
                     self.reclaim();
@@ -137,7 +171,7 @@ impl Store {
             if !progressed {
                 return Err(PutError::NoRoom);
             }
-            old = self.index.find(self.words(), key);
+            old = find(self);
         }
     }
 
@@ -165,7 +199,8 @@ impl Store {
             .chain(self.retired.pinned())
             .map(|pin| (self.slabs.slab_at(pin), self.slabs.slab_cost(&self.slabs.fit_at(pin))))
             .collect();
-        self.least_memory_for(fit) + pinned_slabs.values().sum::<usize>() > ceiling
+        self.unevictable_bytes() + self.slabs.slab_cost(fit) + pinned_slabs.values().sum::<usize>()
+            > ceiling
     }
 
     /// Ends a change: clears the retired list when it is due, and takes back whatever the change
@@ -217,6 +252,8 @@ impl Store {
         self.slabs.pages.punch_spare(&self.segment, to_punch)
             || self.remove_dead(now, EVICTION_BATCH)
             || self.compact_one_slab(usize::MAX)
+            // After compaction, or a write might wait for a whole hash to go before a slab is free.
+            || self.free_orphans(EVICTION_BATCH)
             || self.shrink_bookkeeping()
             || self.evict(need, spared)
             || self.index.step(&self.segment, 1024)
@@ -254,7 +291,9 @@ impl Store {
             let fallback = || self.policy.next_in_line(&self.slabs, spared).filter(|_| must_evict);
             let Some(victim) = victim.or_else(fallback) else { break };
             self.evict_item(victim, need);
-            if self.retired.fresh_bytes() >= self.limit / EVICTION_BATCH_SHARE {
+            if self.retired.fresh_bytes() >= self.limit / EVICTION_BATCH_SHARE
+                || self.hashes.has_orphans()
+            {
                 break;
             }
         }
@@ -263,7 +302,9 @@ impl Store {
 
     fn evict_item(&mut self, victim: Offset, need: Need) {
         let found = self.locate(victim);
-        if !self.is_purged(item_at(self.words(), victim)) {
+        let item = item_at(self.segment.words(), victim);
+        if !self.is_purged(item) {
+            self.regions.counts_mut(item.shape().region()).evicted += 1;
             self.policy.note_eviction(&self.slabs, victim, found.hash);
             let class = self.slabs.fit_at(victim).class;
             self.slabs.class_mut(class).evictions += 1;
@@ -286,7 +327,11 @@ impl Store {
             let to =
                 self.slabs.allocate(&self.segment, &fit).expect("the class has the free chunks");
             item_at(self.words(), to).copy_from(item_at(self.words(), from));
-            self.supersede(self.locate(from), to);
+            if self.slabs.node(from).state == State::Reserved {
+                self.move_reserved(self.locate(from), to);
+            } else {
+                self.supersede(self.locate(from), to);
+            }
             self.counts.moved += 1;
         }
         self.reclaim();

@@ -10,14 +10,20 @@ use localcached_shm_layout::sync::{AtomicU64, Ordering, load};
 use localcached_shm_layout::{Format, Offset, Region, Time, Version};
 
 use crate::geometry::{Geometry, MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
+use crate::hash::{Hashes, page_bytes_of};
 use crate::index::{Found, Index};
 use crate::maintenance::Chores;
 use crate::policy::{self, Policy};
 use crate::readers::{ReaderId, Readers};
 use crate::reclaim::Retired;
+use crate::regions::Regions;
 use crate::report::Counts;
+use crate::room::Place;
 use crate::segment::{Handle, Segment, stored_bytes};
 use crate::slabs::Slabs;
+
+/// Every number below this is a cursor of [`Store::scan`].
+pub const SCAN_CURSORS: u64 = 1 << Position::BITS;
 
 /// What a store is made with.
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +41,7 @@ pub struct Config {
 /// A value and what is known of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry<V> {
-    /// The value.
+    /// The value or, for a hash, what [`Store::hash`] takes.
     pub value: V,
     /// Its format.
     pub format: Format,
@@ -72,7 +78,7 @@ pub struct Store {
     pub(crate) geometry: Geometry,
     pub(crate) segment: Segment,
     read_only: Handle,
-    hasher: Hasher,
+    pub(crate) hasher: Hasher,
     pub(crate) index: Index,
     pub(crate) slabs: Slabs,
     pub(crate) policy: Policy,
@@ -81,8 +87,10 @@ pub struct Store {
     pub(crate) deadlines: BTreeSet<(Time, Offset)>,
     /// The budget for now, which pressure lowers below `max_memory`.
     pub(crate) limit: usize,
-    /// For each region, its entries above the floor.
-    region_lens: Vec<usize>,
+    pub(crate) regions: Regions,
+    pub(crate) hashes: Hashes,
+    /// Items in the index that are not entries.
+    pub(crate) reserved_items: usize,
     /// Entries below their region's floor that have not been swept yet.
     pub(crate) purged: usize,
     pub(crate) chores: Chores,
@@ -116,7 +124,9 @@ impl Store {
             readers: Readers::default(),
             deadlines: BTreeSet::new(),
             limit: config.max_memory,
-            region_lens: vec![0; Region::COUNT],
+            regions: Regions::new(page_bytes),
+            hashes: Hashes::default(),
+            reserved_items: 0,
             purged: 0,
             chores: Chores::default(),
             counts: Counts::default(),
@@ -150,7 +160,7 @@ impl Store {
 
     /// How many entries there are, counting expired ones until they are removed.
     pub fn key_count(&self) -> usize {
-        self.index.len() - self.purged
+        self.index.len() - self.reserved_items - self.purged
     }
 
     /// Hashes a key, and starts loading its bucket.
@@ -186,11 +196,18 @@ impl Store {
     }
 
     /// Stores an entry, evicting others if it must. Readers see the old value or the new one.
+    /// Hashes are made by [`Store::edit_hash`] alone.
     pub fn put(&mut self, key: &Key<'_>, entry: Entry<&[u8]>, now: Time) -> Result<(), PutError> {
+        assert_ne!(entry.format, Format::Hash);
         self.check_size(key.bytes.len(), entry.value.len())?;
         let (ceiling, size) = (self.ceiling(), item::size(key.bytes.len(), entry.value.len()));
-        let chunk = self.chunk_for(key, size, ceiling, now);
-        let outcome = chunk.map(|(offset, old)| self.publish(key, entry, offset, old));
+        let chunk = self.chunk_for(Place::Key(key), size, ceiling, now);
+        let outcome = chunk.map(|(offset, old)| {
+            if let Some(old) = old {
+                self.orphan_pages_of(old.offset);
+            }
+            self.publish(key, entry, offset, old);
+        });
         // Even a refused write may have moved a resize on.
         self.settle(ceiling, Some(key), now);
         outcome
@@ -221,14 +238,7 @@ impl Store {
         true
     }
 
-    /// Kills, with one store, every entry of the region. `floor` must be above all their versions.
-    /// The memory is swept later.
-    pub fn purge(&mut self, region: Region, floor: Version) {
-        self.words()[word::FLOORS + region.index()].store(floor.0, Ordering::Release);
-        self.purged += std::mem::take(&mut self.region_lens[region.index()]);
-    }
-
-    /// Visits the keys in the next stretch of the index, a handful at most, and returns the cursor
+    /// Visits the entries in the next stretch of the index, a handful at most, and returns the cursor
     /// of the stretch after it. A scan starts and ends at zero. It visits once every key that stays
     /// throughout, whatever resizes happen meanwhile.
     pub fn scan(
@@ -236,12 +246,12 @@ impl Store {
         region: Region,
         cursor: u64,
         now: Time,
-        mut visit: impl FnMut(&[u8]),
+        mut visit: impl FnMut(&[u8], Entry<&[u8]>),
     ) -> u64 {
         let visit_live = |offset| {
             let item = item_at(self.words(), offset);
             if item.shape().region() == region && self.is_live(item, now) {
-                visit(key_of(item));
+                visit(key_of(item), entry_of(item));
             }
         };
         let next =
@@ -279,7 +289,13 @@ impl Store {
 
     /// Fills the chunk at `offset` and makes it the key's entry.
     #[inline]
-    fn publish(&mut self, key: &Key<'_>, entry: Entry<&[u8]>, offset: Offset, old: Option<Found>) {
+    pub(crate) fn publish(
+        &mut self,
+        key: &Key<'_>,
+        entry: Entry<&[u8]>,
+        offset: Offset,
+        old: Option<Found>,
+    ) {
         let words = self.segment.words();
         // Being written again counts as a use.
         let heat = old.map_or(0, |old| item_at(words, old.offset).marks().heat() + 1);
@@ -295,8 +311,9 @@ impl Store {
         }
     }
 
-    /// Takes an entry out of the index and retires its chunk.
+    /// Takes an entry out of the index and retires its chunk. Its pages are freed later.
     pub(crate) fn unlink(&mut self, found: Found) {
+        self.orphan_pages_of(found.offset);
         self.index.remove(self.segment.words(), found);
         self.policy.remove(&mut self.slabs, found.offset);
         self.leave(found.offset);
@@ -332,13 +349,24 @@ impl Store {
     #[inline(always)]
     fn tally(&mut self, offset: Offset, apply: fn(usize, usize) -> usize) {
         let item = item_at(self.segment.words(), offset);
-        let shape = item.shape();
-        let len = if self.is_purged(item) {
-            &mut self.purged
+        let page_bytes = page_bytes_of(item);
+        if page_bytes > 0 {
+            self.policy.weigh_pages(&self.slabs, offset, page_bytes, apply);
+        }
+        if self.is_purged(item) {
+            self.purged = apply(self.purged, 1);
         } else {
-            &mut self.region_lens[shape.region().index()]
-        };
-        *len = apply(*len, 1);
+            let counts = self.regions.counts_mut(item.shape().region());
+            counts.keys = apply(counts.keys, 1);
+            counts.expiring = apply(counts.expiring, item.marks().deadline().is_some().into());
+            counts.bytes = apply(counts.bytes, self.slabs.fit_at(offset).chunk_bytes + page_bytes);
+        }
+        self.tally_class(offset, apply);
+    }
+
+    #[inline(always)]
+    pub(crate) fn tally_class(&mut self, offset: Offset, apply: fn(usize, usize) -> usize) {
+        let shape = item_at(self.segment.words(), offset).shape();
         let class = self.slabs.fit_at(offset).class;
         let class = self.slabs.class_mut(class);
         class.items = apply(class.items, 1);
@@ -358,13 +386,18 @@ fn key_of(item: Item<'_>) -> &[u8] {
 }
 
 #[inline]
-fn entry_of(item: Item<'_>) -> Entry<&[u8]> {
+pub(crate) fn value_of(item: Item<'_>) -> &[u8] {
     let shape = item.shape();
     let value =
         item.value_words(shape.key_len(), shape.value_len()).expect("values lie inside the arena");
+    stored_bytes(value, shape.value_len())
+}
+
+#[inline]
+fn entry_of(item: Item<'_>) -> Entry<&[u8]> {
     Entry {
-        value: stored_bytes(value, shape.value_len()),
-        format: shape.format().expect("the store wrote this format"),
+        value: value_of(item),
+        format: item.shape().format().unwrap_or(Format::Hash),
         deadline: item.marks().deadline(),
         version: item.version(),
     }

@@ -13,6 +13,7 @@ use localcached_shm_layout::sync::AtomicU64;
 
 use self::ghost::Ghost;
 use self::queue::Queue;
+use crate::hash::page_bytes_of;
 use crate::slabs::{Slabs, State};
 use crate::store::item_at;
 
@@ -62,6 +63,18 @@ impl Policy {
         self.queue_of(slabs, offset).remove(slabs, offset);
     }
 
+    /// Adds the memory of a hash's pages to the weight of its queue, or takes it away.
+    pub(crate) fn weigh_pages(
+        &mut self,
+        slabs: &Slabs,
+        offset: Offset,
+        bytes: usize,
+        apply: fn(usize, usize) -> usize,
+    ) {
+        let queue = self.queue_of(slabs, offset);
+        queue.bytes = apply(queue.bytes, bytes);
+    }
+
     /// Notes that the item is about to be evicted.
     pub(crate) fn note_eviction(&mut self, slabs: &Slabs, offset: Offset, hash: Hash) {
         if slabs.node(offset).state == State::Probation {
@@ -97,8 +110,11 @@ impl Policy {
                 _ => return Some(offset),
             };
             set_heat(item, cooled);
+            let page_bytes = page_bytes_of(item);
+            self.weigh_pages(slabs, offset, page_bytes, usize::wrapping_sub);
             self.remove(slabs, offset);
             self.main.push(slabs, offset);
+            self.main.bytes += page_bytes;
             *patience -= 1;
         }
         None

@@ -14,6 +14,8 @@ pub(crate) enum State {
     Probation,
     /// A live item in the policy's main queue.
     Main,
+    /// A live item of a reserved region, which is in neither queue.
+    Reserved,
 }
 
 /// Ten bytes: a state and two 36-bit links, for a policy queue or the slab's free list.
@@ -31,7 +33,7 @@ const _: () = assert!(size_of::<Node>() == 10 && Offset::BITS == 36);
 
 impl Node {
     pub(crate) fn is_live(&self) -> bool {
-        matches!(self.state, State::Probation | State::Main)
+        matches!(self.state, State::Probation | State::Main | State::Reserved)
     }
 
     pub(crate) fn older(&self) -> Option<Offset> {

@@ -195,7 +195,7 @@ impl Trial<'_> {
             *scan = Scan { region, staying, ..Scan::default() };
         }
         let region = Region::from_bits(scan.region);
-        scan.cursor = cache.store.scan(region, scan.cursor, cache.now, |key| {
+        scan.cursor = cache.store.scan(region, scan.cursor, cache.now, |key, _| {
             let number = str::from_utf8(key).unwrap().rsplit(':').next().unwrap().parse().unwrap();
             assert!(map.contains_key(&(scan.region, number)), "visited a dead key");
             assert!(scan.visited.insert(key.to_vec()), "visited a key twice");

@@ -74,7 +74,9 @@ fn a_client_honours_a_deadline_without_the_daemon() {
 fn a_purge_hides_its_region_at_once_and_frees_it_later() {
     let mut cache = Cache::new(16 * MIB);
     let client = cache.attach();
-    let last = Region::from_bits(Region::COUNT as u64 - 1);
+    let last = Region::from_bits(localcached_store::MAX_REGIONS as u64 - 1);
+    let floor = cache.next_version();
+    cache.store.purge(last, floor);
     cache.put(0, b"kept").unwrap();
     let before = cache.store.used_bytes();
     (0..5000).for_each(|number| cache.put_in(last, number, &[1; 500], None).unwrap());

@@ -51,8 +51,9 @@ fn a_scan_visits_each_staying_key_once_across_resizes() {
     cache.fill(0..200, 8);
     let (mut cursor, mut visited, mut sizes) = (0, Vec::new(), Vec::new());
     for step in 0.. {
-        cursor =
-            cache.store.scan(Region::DEFAULT, cursor, cache.now, |key| visited.push(key.to_vec()));
+        cursor = cache
+            .store
+            .scan(Region::DEFAULT, cursor, cache.now, |key, _| visited.push(key.to_vec()));
         if cursor == 0 {
             break;
         }

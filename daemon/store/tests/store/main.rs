@@ -7,6 +7,7 @@ mod corruption;
 mod entries;
 mod eviction;
 mod flags;
+mod hash_model;
 mod index;
 mod layout;
 mod pins;

@@ -1,5 +1,6 @@
 //! A store with a clock and versions of its own, and a client of it.
 
+use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -9,10 +10,11 @@ use localcached_shm_layout::key::Hasher;
 use localcached_shm_layout::lookup::{Arena, Lookup};
 use localcached_shm_layout::mapping::{Access, Mapping};
 use localcached_shm_layout::read::Lent;
+use localcached_shm_layout::read_fields::{HashLookup, LentField, NotAHash};
 use localcached_shm_layout::reader_page::{Lane, ReaderPage};
 use localcached_shm_layout::sync::Ordering;
 use localcached_store::{Config, Entry, Format, Key, PutError, Region, Store};
-use localcached_store::{Time, Urgency, Version};
+use localcached_store::{Hash, HashEdit, Time, Urgency, Version};
 use proptest::test_runner::{Config as ProptestConfig, RngSeed};
 
 pub const KIB: usize = 1 << 10;
@@ -47,6 +49,25 @@ pub fn pattern(seed: usize, len: usize) -> Vec<u8> {
     }
     bytes.truncate(len);
     bytes
+}
+
+/// A hash's fields and values.
+pub type Fields = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// SplitMix64.
+pub struct Random(pub u64);
+
+impl Random {
+    pub fn next(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        mixed ^ mixed >> 31
+    }
+
+    pub fn below(&mut self, end: usize) -> usize {
+        self.next() as usize % end
+    }
 }
 
 pub struct Cache {
@@ -117,6 +138,32 @@ impl Cache {
         self.store.peek(&self.key(&name(number)), self.now).map(|entry| entry.value)
     }
 
+    pub fn hash(&self, number: usize) -> Option<Hash<'_>> {
+        let entry = self.store.peek(&self.key(&name(number)), self.now)?;
+        (entry.format == Format::Hash).then(|| self.store.hash(entry.value))
+    }
+
+    pub fn edit(
+        &mut self,
+        number: usize,
+        fields: &[(&[u8], Option<&[u8]>)],
+    ) -> Result<(), PutError> {
+        let edit = HashEdit { fresh: false, fields, deadline: None, version: self.next_version() };
+        self.store.edit_hash(&self.key(&name(number)), edit, self.now)
+    }
+
+    /// In one edit, gives each field, named by its number, the pattern of that number.
+    pub fn fill_hash(
+        &mut self,
+        number: usize,
+        fields: impl IntoIterator<Item = usize>,
+        len: usize,
+    ) -> Result<(), PutError> {
+        let pairs = Vec::from_iter(fields.into_iter().map(|at| (at.to_string(), pattern(at, len))));
+        let fields = pairs.iter().map(|(field, value)| (field.as_bytes(), Some(&value[..])));
+        self.edit(number, &Vec::from_iter(fields))
+    }
+
     pub fn remove(&mut self, number: usize) -> bool {
         self.store.remove(&self.key(&name(number)), self.now)
     }
@@ -150,7 +197,7 @@ impl Cache {
 pub struct Client {
     pub arena: Mapping,
     pub page: Mapping,
-    hasher: Hasher,
+    pub hasher: Hasher,
 }
 
 impl Client {
@@ -179,6 +226,32 @@ impl Client {
             Some(Lookup::Hit((lent, _))) => lent,
             other => panic!("key {number} was not lent: {other:?}"),
         }
+    }
+
+    pub fn lend_field(&self, number: usize, field: &[u8]) -> Option<HashLookup<LentField<'_>>> {
+        let name = name(number);
+        self.arena().lend_field(&self.hasher, &self.key(Region::DEFAULT, &name), field, self.lane())
+    }
+
+    /// Reads a field in every way there is, and checks that they agree.
+    pub fn field(&self, number: usize, field: &[u8]) -> Result<Option<Vec<u8>>, NotAHash> {
+        let name = name(number);
+        let (arena, key) = (self.arena(), self.key(Region::DEFAULT, &name));
+        let copied = arena.copy_fields(&self.hasher, &key, &[field], Some(self.lane()));
+        assert_eq!(arena.copy_fields(&self.hasher, &key, &[field], None), copied);
+        let copied = answer(copied).map(|values| values?.remove(0));
+        if let Some(lent) = self.lend_field(number, field) {
+            let bytes = |lent: LentField<'_>| lent.item.bytes()[lent.range].to_vec();
+            assert_eq!(answer(lent).map(|lent| lent.map(bytes)), copied);
+        }
+        copied
+    }
+
+    pub fn fields(&self, number: usize) -> Option<Fields> {
+        let name = name(number);
+        let key = self.key(Region::DEFAULT, &name);
+        let copied = self.arena().copy_hash(&self.hasher, &key, Some(self.lane()));
+        answer(copied).unwrap().map(Fields::from_iter)
     }
 
     pub fn value(&self, number: usize) -> Lookup<Vec<u8>> {
@@ -214,5 +287,13 @@ impl Client {
             deadline: facts.deadline(),
             version: facts.version(),
         })
+    }
+}
+
+fn answer<T>(lookup: HashLookup<T>) -> Result<Option<T>, NotAHash> {
+    match lookup {
+        Lookup::Hit(hit) => hit.map(|(found, _)| Some(found)),
+        Lookup::Miss => Ok(None),
+        other => panic!("the arena had no answer: {:?}", other.map(drop)),
     }
 }
