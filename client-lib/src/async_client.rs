@@ -26,7 +26,7 @@ const PEEK_ATTACH_INTERVAL: Duration = Duration::from_millis(100);
 /// once; others wait their turn. Any call may be cancelled, though a write may still take effect.
 #[derive(Clone)]
 pub struct AsyncClient {
-    handle: Arc<Handle>,
+    handle: Handle,
     last_background_attach: Arc<ForkSafe<Option<Instant>>>,
 }
 
@@ -42,6 +42,14 @@ impl AsyncClient {
         Ok(Self {
             handle: Handle::connect(options, Mode::Tokio).await?,
             last_background_attach: Arc::default(),
+        })
+    }
+
+    /// See [`Client::region`].
+    pub fn region(&self, name: &str) -> Result<Self> {
+        Ok(Self {
+            handle: self.handle.to_region(name)?,
+            last_background_attach: Arc::clone(&self.last_background_attach),
         })
     }
 
@@ -100,6 +108,52 @@ impl AsyncClient {
             Some(answer) => Ok(answer),
             None => self.handle.get_if_changed(key.as_ref(), known).await,
         }
+    }
+
+    /// See [`Client::get_field`].
+    #[inline]
+    pub async fn get_field(
+        &self,
+        key: impl AsRef<[u8]>,
+        field: impl AsRef<[u8]>,
+    ) -> Result<Option<Value>> {
+        if let Some(answer) = self.handle.try_get_field(key.as_ref(), field.as_ref()) {
+            return answer;
+        }
+        Box::pin(self.handle.get_field(key.as_ref(), field.as_ref())).await
+    }
+
+    /// See [`Client::get_fields`].
+    pub async fn get_fields<F: AsRef<[u8]>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        fields: &[F],
+    ) -> Result<Vec<Option<Value>>> {
+        let fields: Vec<&[u8]> = fields.iter().map(F::as_ref).collect();
+        self.handle.get_fields(key.as_ref(), &fields).await
+    }
+
+    /// See [`Client::get_hash`].
+    pub async fn get_hash(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<(Vec<u8>, Value)>>> {
+        self.handle.get_hash(key.as_ref()).await
+    }
+
+    /// See [`Client::set_fields`].
+    pub async fn set_fields<F: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        fields: &[(F, V)],
+    ) -> Result<u64> {
+        self.handle.set_fields(key.as_ref(), fields).await
+    }
+
+    /// See [`Client::del_fields`].
+    pub async fn del_fields<F: AsRef<[u8]>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        fields: &[F],
+    ) -> Result<u64> {
+        self.handle.del_fields(key.as_ref(), fields).await
     }
 
     /// See [`Client::set`].
@@ -235,7 +289,7 @@ impl AsyncClient {
             is_due
         });
         if is_due {
-            let handle = Arc::clone(&self.handle);
+            let handle = self.handle.clone();
             // If either step fails, a later `peek` tries again.
             let _ = spawn_without_signals(move || {
                 let _ = run_blocking(handle.arenas.attach(&handle.daemon.route.blocking()));

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use localcached_protocol::request::{Condition, Fetch, MAX_FRAME_BYTES};
+use localcached_protocol::wire::Append;
 use localcached_protocol::{Request, frame};
 
 use crate::handle::Handle;
@@ -34,7 +35,8 @@ pub struct Batch {
 
 #[derive(Clone)]
 struct Step {
-    frame: Range<usize>,
+    /// Its frame, without the length.
+    request: Range<usize>,
     decode: fn(Frame<'_>) -> Result<Reply>,
 }
 
@@ -153,16 +155,16 @@ impl Batch {
     }
 
     fn add(&mut self, request: &Request<'_>, decode: fn(Frame<'_>) -> Result<Reply>) -> &mut Self {
-        let start = self.frames.len();
+        let start = self.frames.len() + frame::LENGTH_BYTES;
         let encoded = request.encode(&mut self.frames, MAX_FRAME_BYTES).map_err(Error::unsendable);
-        self.steps.push(encoded.map(|()| Step { frame: start..self.frames.len(), decode }));
+        self.steps.push(encoded.map(|()| Step { request: start..self.frames.len(), decode }));
         self
     }
 
     /// The steps, with an error in place of each that this daemon would close the connection for.
-    fn steps_within(&self, max_frame: usize) -> impl Iterator<Item = Result<&Step>> {
+    fn steps_within(&self, max_request: usize) -> impl Iterator<Item = Result<&Step>> {
         self.steps.iter().map(move |step| match step {
-            Ok(step) if step.frame.len() - frame::LENGTH_BYTES <= max_frame => Ok(step),
+            Ok(step) if step.request.len() <= max_request => Ok(step),
             Ok(_) => Err(Error::new(
                 ErrorKind::TooLarge,
                 "the request is longer than the daemon's --max-frame",
@@ -187,12 +189,15 @@ impl Handle {
         // An atomic only because both closures use it, in a future that must be `Send`.
         let limit = std::sync::atomic::AtomicUsize::new(0);
         let order = std::sync::atomic::Ordering::Relaxed;
-        let encode = |out: &mut Vec<u8>, max_frame| {
-            limit.store(max_frame, order);
-            let sendable = batch.steps_within(max_frame).flatten();
-            Ok(sendable
-                .inspect(|step| out.extend_from_slice(&batch.frames[step.frame.clone()]))
-                .count())
+        let prefix = self.region_prefix();
+        let encode = |out: &mut Vec<u8>, max_frame: usize| {
+            let max_request = max_frame.saturating_sub(prefix.len());
+            limit.store(max_request, order);
+            let append = |step: &&Step| {
+                let request = &batch.frames[step.request.clone()];
+                out.u32((prefix.len() + request.len()) as u32).raw(prefix).raw(request);
+            };
+            Ok(batch.steps_within(max_request).flatten().inspect(append).count())
         };
         let decode = |mut replies: Frames<'_>| {
             Ok(batch

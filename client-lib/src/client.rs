@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use crate::handle::{self, Handle};
@@ -17,7 +16,7 @@ use crate::{
 /// It outlasts the daemon: calls fail with [`ErrorKind::Unavailable`] while none is running, and
 /// work again once one is back. It also works in a child after `fork`.
 #[derive(Clone)]
-pub struct Client(Arc<Handle>);
+pub struct Client(Handle);
 
 impl Client {
     /// Connects to the daemon at this socket and maps its arena.
@@ -28,6 +27,14 @@ impl Client {
     /// Connects with options. With the defaults, it finds the daemon's usual socket.
     pub fn connect_with(options: &ConnectOptions) -> Result<Self> {
         run_blocking(Handle::connect(options, Mode::Blocking)).map(Self)
+    }
+
+    /// A client on which every call that takes or lists keys addresses this region. It shares this
+    /// one's connections and mapping, and is meant to be kept: only its first read looks the name up.
+    ///
+    /// The daemon is not asked. A region is made by its first write, and until then reads as empty.
+    pub fn region(&self, name: &str) -> Result<Self> {
+        self.0.to_region(name).map(Self)
     }
 
     /// Reads a key without copying its value.
@@ -68,6 +75,7 @@ impl Client {
 
     /// Reads many keys, giving an answer for each in order. On a cache too large for the processor's
     /// caches this is faster than one `get` after another, because the waits for memory overlap.
+    /// A key that holds a hash reads as `None`.
     pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Value>>> {
         let keys: Vec<&[u8]> = keys.iter().map(K::as_ref).collect();
         run_blocking(self.0.get_many(&keys))
@@ -79,6 +87,50 @@ impl Client {
             Some(answer) => Ok(answer),
             None => run_blocking(self.0.get_if_changed(key.as_ref(), known)),
         }
+    }
+
+    /// Reads one field of a hash without copying its value. `None` if the key or the field is missing.
+    /// The version and the deadline are those of the whole hash, and the format is raw.
+    #[inline]
+    pub fn get_field(
+        &self,
+        key: impl AsRef<[u8]>,
+        field: impl AsRef<[u8]>,
+    ) -> Result<Option<Value>> {
+        let (key, field) = (key.as_ref(), field.as_ref());
+        self.0.try_get_field(key, field).unwrap_or_else(|| self.get_field_slowly(key, field))
+    }
+
+    /// Copies up to 1,024 fields of a hash, all as they were at one moment, giving an answer for each.
+    pub fn get_fields<F: AsRef<[u8]>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        fields: &[F],
+    ) -> Result<Vec<Option<Value>>> {
+        let fields: Vec<&[u8]> = fields.iter().map(F::as_ref).collect();
+        run_blocking(self.0.get_fields(key.as_ref(), &fields))
+    }
+
+    /// Copies all the fields of a hash as they were at one moment, in no particular order.
+    #[expect(clippy::type_complexity, reason = "a list of pairs needs no name")]
+    pub fn get_hash(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<(Vec<u8>, Value)>>> {
+        run_blocking(self.0.get_hash(key.as_ref()))
+    }
+
+    /// Stores up to 1,024 fields of a hash in one step, and returns how many were new. It makes the
+    /// hash if the key is missing, and otherwise keeps its deadline.
+    pub fn set_fields<F: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        fields: &[(F, V)],
+    ) -> Result<u64> {
+        run_blocking(self.0.set_fields(key.as_ref(), fields))
+    }
+
+    /// Deletes up to 1,024 fields of a hash in one step, and returns how many were there. The key
+    /// goes with its last field.
+    pub fn del_fields<F: AsRef<[u8]>>(&self, key: impl AsRef<[u8]>, fields: &[F]) -> Result<u64> {
+        run_blocking(self.0.del_fields(key.as_ref(), fields))
     }
 
     /// Stores a value, with no deadline. Once this returns, no read in any process gives the older one.
@@ -169,7 +221,7 @@ impl Client {
         run_blocking(self.0.del_prefix(prefix.as_ref(), options))
     }
 
-    /// Deletes every key at once. Subscribers get [`Event::Lagged`](crate::Event::Lagged).
+    /// Deletes all the keys in the region. Subscribers get [`Event::Lagged`](crate::Event::Lagged).
     pub fn flush(&self) -> Result<()> {
         run_blocking(self.0.flush())
     }
@@ -207,7 +259,8 @@ impl Client {
     }
 
     /// Subscribes to a topic such as `t:billing:invoice`, or a wildcard such as `t:billing:*`.
-    /// Every change made after this returns is reported.
+    /// A region's topic is `r:NAME`, whichever region this client addresses. Every change made after
+    /// this returns is reported.
     pub fn subscribe(&self, topic: &str) -> Result<Subscription> {
         Subscription::open(&self.0.daemon.route, topic)
     }
@@ -216,6 +269,12 @@ impl Client {
     #[inline(never)]
     fn get_slowly(&self, key: &[u8]) -> Result<Option<Value>> {
         self.0.try_get(key).map_or_else(|| run_blocking(self.0.get(key)), Ok)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_field_slowly(&self, key: &[u8], field: &[u8]) -> Result<Option<Value>> {
+        run_blocking(self.0.get_field(key, field))
     }
 
     #[cold]

@@ -48,6 +48,8 @@ pub enum ErrorKind {
     Serialization,
     /// The daemon or the operating system failed in some other way.
     Internal,
+    /// The key holds a hash where the call takes a plain value, or the reverse.
+    WrongType,
 }
 
 impl Error {
@@ -83,7 +85,8 @@ impl Error {
     pub(crate) fn refusal(status: Status, message: &[u8]) -> Self {
         let kind = match status {
             Status::BAD_PAYLOAD => ErrorKind::InvalidInput,
-            Status::UNSUPPORTED_FORMAT => ErrorKind::UnsupportedFormat,
+            // The library writes only formats that every daemon takes, so this is about the key's.
+            Status::UNSUPPORTED_FORMAT => ErrorKind::WrongType,
             Status::TOO_LARGE => ErrorKind::TooLarge,
             Status::UNAUTHORIZED => ErrorKind::Unauthorized,
             Status::INVALID_KEY_FORMAT => ErrorKind::InvalidKey,

@@ -1,29 +1,109 @@
 //! What the blocking and the async client are both made of.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
-use crate::arena::Arenas;
-use crate::socket::{Daemon, Mode};
-use crate::{ConnectOptions, Result};
+use localcached_protocol::names::{self, DEFAULT_REGION};
+use localcached_protocol::request::MAX_FRAME_BYTES;
+use localcached_protocol::{Request, frame};
+use localcached_shm_layout::directory::NamedRegion;
 
-#[derive(Debug)]
+use crate::arena::Arenas;
+use crate::socket::{Daemon, Frame, Mode};
+use crate::{ConnectOptions, Error, ErrorKind, Result};
+
+/// A way to one region of the cache.
+#[derive(Clone, Debug)]
 pub(crate) struct Handle {
+    shared: Arc<Shared>,
+    /// `None` for `default`.
+    scope: Option<Arc<Scope>>,
+}
+
+/// What the handles to all regions have in common.
+#[derive(Debug)]
+pub(crate) struct Shared {
     pub(crate) arenas: Arenas,
     pub(crate) daemon: Daemon,
 }
 
+#[derive(Debug)]
+struct Scope {
+    region: NamedRegion,
+    prefix: Box<[u8]>,
+}
+
 impl Handle {
-    pub(crate) async fn connect(options: &ConnectOptions, mode: Mode) -> Result<Arc<Self>> {
-        let handle = Arc::new(Self {
+    pub(crate) async fn connect(options: &ConnectOptions, mode: Mode) -> Result<Self> {
+        let shared = Arc::new(Shared {
             arenas: Arenas::new(options.shared_memory),
             daemon: Daemon::new(options, mode),
         });
+        let handle = Self { shared, scope: None };
         if options.shared_memory {
             handle.arenas.attach(&handle.daemon.route).await?;
         } else {
             handle.ping().await?;
         }
         Ok(handle)
+    }
+
+    pub(crate) fn to_region(&self, name: &str) -> Result<Self> {
+        let name = names::region(name.as_bytes())
+            .map_err(|rule| Error::new(ErrorKind::InvalidInput, rule))?;
+        // FLUSH is one byte, so the rest of its frame is what any request gets in this region.
+        let mut flush = Vec::new();
+        Request::Flush.encode_in(name, &mut flush, MAX_FRAME_BYTES).map_err(Error::unsendable)?;
+        let scope = (name != DEFAULT_REGION).then(|| {
+            let prefix = flush[frame::LENGTH_BYTES..flush.len() - 1].into();
+            Arc::new(Scope { region: NamedRegion::new(name), prefix })
+        });
+        Ok(Self { shared: Arc::clone(&self.shared), scope })
+    }
+
+    /// `None` for `default`.
+    #[inline(always)]
+    pub(crate) fn region(&self) -> Option<&NamedRegion> {
+        self.scope.as_ref().map(|scope| &scope.region)
+    }
+
+    pub(crate) fn region_name(&self) -> &str {
+        self.region().map_or(DEFAULT_REGION, NamedRegion::name)
+    }
+
+    /// What comes between a frame's length and its request, to address the region.
+    pub(crate) fn region_prefix(&self) -> &[u8] {
+        self.scope.as_ref().map_or(&[], |scope| &scope.prefix)
+    }
+
+    /// Appends a request that addresses the region.
+    pub(crate) fn encode(
+        &self,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+        max_frame: usize,
+    ) -> Result<()> {
+        request.encode_in(self.region_name(), out, max_frame).map_err(Error::unsendable)
+    }
+
+    /// One request that addresses the region, and its reply.
+    pub(crate) async fn call<T>(
+        &self,
+        request: &Request<'_>,
+        decode: impl FnOnce(Frame<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let encode =
+            |out: &mut Vec<u8>, max_frame| self.encode(request, out, max_frame).map(|()| 1);
+        self.daemon.pipeline(encode, |mut replies| decode(replies.expect_next()?)).await
+    }
+}
+
+impl Deref for Handle {
+    type Target = Shared;
+
+    #[inline(always)]
+    fn deref(&self) -> &Shared {
+        &self.shared
     }
 }
 
@@ -32,5 +112,5 @@ pub(crate) fn debug(
     handle: &Handle,
     formatter: &mut std::fmt::Formatter<'_>,
 ) -> std::fmt::Result {
-    formatter.debug_tuple(name).field(&handle.daemon.route).finish()
+    formatter.debug_tuple(name).field(&handle.daemon.route).field(&handle.region_name()).finish()
 }

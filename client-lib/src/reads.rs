@@ -3,19 +3,19 @@
 
 use localcached_protocol::request::{Fetch, MAX_KEY_BYTES};
 use localcached_protocol::{Request, Status};
+use localcached_shm_layout::directory::NamedRegion;
+use localcached_shm_layout::key::Key;
 use localcached_shm_layout::lookup::Lookup;
+use localcached_shm_layout::{Facts, Region};
 
 use crate::arena::View;
 use crate::handle::Handle;
-use crate::socket::{Frame, Frames};
+use crate::socket::Frame;
 use crate::{Error, ErrorKind, Metadata, Result, Revalidated, Value, Version};
-
-/// Keys whose cache misses overlap in `get_many`.
-const PREFETCH_BATCH: usize = 32;
 
 /// The answer to a read, if the arena had one.
 #[inline(always)]
-fn answer<T>(lookup: Lookup<T>) -> Option<Option<T>> {
+pub(crate) fn answer<T>(lookup: Lookup<T>) -> Option<Option<T>> {
     match lookup {
         Lookup::Hit(hit) => Some(Some(hit)),
         Lookup::Miss => Some(None),
@@ -26,25 +26,52 @@ fn answer<T>(lookup: Lookup<T>) -> Option<Option<T>> {
 impl Handle {
     #[inline(always)]
     pub(crate) fn get_quickly(&self, key: &[u8]) -> Option<Value> {
+        if let Some(region) = self.region() {
+            return self.get_quickly_in(region, key);
+        }
         self.arenas.read_quickly(
             #[inline(always)]
-            |view| view.get_quickly(&view.key(key)),
+            |view| view.get_quickly(&view.key(Region::DEFAULT, key)),
         )
     }
 
     #[inline(always)]
     pub(crate) fn get_into_quickly(&self, key: &[u8], buffer: &mut Vec<u8>) -> Option<Metadata> {
+        if let Some(region) = self.region() {
+            return self.get_into_quickly_in(region, key, buffer).map(Metadata);
+        }
         self.arenas
             .read_quickly(
                 #[inline(always)]
-                |view| view.get_into_quickly(&view.key(key), buffer),
+                |view| view.get_into_quickly(&view.key(Region::DEFAULT, key), buffer),
             )
             .map(Metadata)
     }
 
+    /// Out of line, so that callers carry the code of one read and not two.
+    #[inline(never)]
+    fn get_quickly_in(&self, region: &NamedRegion, key: &[u8]) -> Option<Value> {
+        self.arenas.read_quickly(|view| {
+            region.read_quickly(view.arena, |region| view.get_quickly(&view.key(region, key)))
+        })
+    }
+
+    #[inline(never)]
+    fn get_into_quickly_in(
+        &self,
+        region: &NamedRegion,
+        key: &[u8],
+        buffer: &mut Vec<u8>,
+    ) -> Option<Facts> {
+        self.arenas.read_quickly(|view| {
+            let read = |region| view.get_into_quickly(&view.key(region, key), buffer);
+            region.read_quickly(view.arena, read)
+        })
+    }
+
     #[inline(never)]
     pub(crate) fn try_get(&self, key: &[u8]) -> Option<Option<Value>> {
-        answer(self.arenas.read(|view| view.get(&view.key(key))))
+        answer(self.arenas.read(|view| self.look_up(view, key)))
     }
 
     #[inline(never)]
@@ -53,12 +80,13 @@ impl Handle {
         key: &[u8],
         buffer: &mut Vec<u8>,
     ) -> Option<Option<Metadata>> {
-        answer(self.arenas.read(|view| view.get_into(&view.key(key), buffer)).map(Metadata))
+        answer(self.arenas.read(|view| self.look_up_into(view, key, buffer)).map(Metadata))
     }
 
     /// Checks the version first, so that an unchanged value is neither pinned nor copied.
     pub(crate) fn try_get_if_changed(&self, key: &[u8], known: Version) -> Option<Revalidated> {
-        match answer(self.arenas.read(|view| view.facts(&view.key(key))))?.map(Metadata) {
+        let facts = self.arenas.read(|view| self.with_key(view, key, |key| view.facts(key)));
+        match answer(facts)?.map(Metadata) {
             Some(metadata) if metadata.version() == known => Some(Revalidated::Unchanged),
             Some(_) => Some(Revalidated::of(self.try_get(key)?, known)),
             None => Some(Revalidated::Missing),
@@ -66,7 +94,7 @@ impl Handle {
     }
 
     pub(crate) async fn get(&self, key: &[u8]) -> Result<Option<Value>> {
-        match answer(self.read_attached(|view| view.get(&view.key(key))).await?) {
+        match answer(self.read_attached(|view| self.look_up(view, key)).await?) {
             Some(answer) => Ok(answer),
             None => self.fetch(key, 0, decode_fetched).await,
         }
@@ -79,7 +107,7 @@ impl Handle {
     ) -> Result<Option<Metadata>> {
         buffer.clear();
         if let Some(answer) =
-            answer(self.read_attached(|view| view.get_into(&view.key(key), buffer)).await?)
+            answer(self.read_attached(|view| self.look_up_into(view, key, buffer)).await?)
         {
             return Ok(answer.map(Metadata));
         }
@@ -90,7 +118,7 @@ impl Handle {
     }
 
     pub(crate) async fn get_if_changed(&self, key: &[u8], known: Version) -> Result<Revalidated> {
-        if let Some(answer) = answer(self.read_attached(|view| view.get(&view.key(key))).await?) {
+        if let Some(answer) = answer(self.read_attached(|view| self.look_up(view, key)).await?) {
             return Ok(Revalidated::of(answer, known));
         }
         let decode = |reply: Frame<'_>| match reply.status {
@@ -100,49 +128,77 @@ impl Handle {
         self.fetch(key, known.into(), decode).await
     }
 
-    pub(crate) async fn get_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>> {
-        let mut values = Vec::with_capacity(keys.len());
-        let mut unanswered = Vec::new();
-        self.read_attached(|view| read_many(&view, keys, &mut values, &mut unanswered)).await?;
-        unanswered.extend(values.len()..keys.len());
-        values.resize_with(keys.len(), || None);
-        unanswered.retain(|&at| keys[at].len() <= MAX_KEY_BYTES);
-        if unanswered.is_empty() {
-            return Ok(values);
-        }
-        let encode = |out: &mut Vec<u8>, max_frame| {
-            for &at in &unanswered {
-                let request = Request::Fetch(Fetch { key: keys[at], unless_version: 0 });
-                request.encode(out, max_frame).map_err(Error::unsendable)?;
-            }
-            Ok(unanswered.len())
-        };
-        let fill = |replies: Frames<'_>| {
-            for (&at, reply) in unanswered.iter().zip(replies) {
-                values[at] = decode_fetched(reply)?;
-            }
-            Ok(())
-        };
-        self.daemon.pipeline(encode, fill).await?;
-        Ok(values)
-    }
-
     /// Never attaches, so that it never waits.
     pub(crate) fn peek(&self, key: &[u8]) -> Result<Option<Value>> {
         if let Some(value) = self.get_quickly(key) {
             return Ok(Some(value));
         }
-        match self.read_current(|view| view.get(&view.key(key))) {
+        match self.read_current(|view| self.look_up(view, key)) {
             Lookup::Hit(value) => Ok(Some(value)),
             Lookup::Miss | Lookup::NotInMemory => Ok(None),
-            Lookup::AskDaemon => Err(Error::new(
-                ErrorKind::NoArena,
-                "shared memory cannot answer this read; use `get`",
-            )),
+            Lookup::AskDaemon => {
+                self.refuse_a_hash(key)?;
+                Err(Error::new(
+                    ErrorKind::NoArena,
+                    "shared memory cannot answer this read; use `get`",
+                ))
+            }
             Lookup::Closed => {
                 Err(Error::unavailable("its arena is closed, and no other is attached yet"))
             }
         }
+    }
+
+    /// Runs a read of a key in the handle's region.
+    #[inline(always)]
+    pub(crate) fn with_key<T>(
+        &self,
+        view: View<'_>,
+        key: &[u8],
+        mut read: impl FnMut(&Key<'_>) -> Lookup<T>,
+    ) -> Lookup<T> {
+        view.in_region(
+            self.region(),
+            #[inline(always)]
+            |region| read(&view.key(region, key)),
+        )
+    }
+
+    #[inline(always)]
+    fn look_up(&self, view: View<'_>, key: &[u8]) -> Lookup<Value> {
+        self.with_key(
+            view,
+            key,
+            #[inline(always)]
+            |key| view.get(key),
+        )
+    }
+
+    #[inline(always)]
+    fn look_up_into(&self, view: View<'_>, key: &[u8], buffer: &mut Vec<u8>) -> Lookup<Facts> {
+        let outcome = self.with_key(
+            view,
+            key,
+            #[inline(always)]
+            |key| view.get_into(key, buffer),
+        );
+        // It may hold a copy from a region that has gone since.
+        if !matches!(outcome, Lookup::Hit(_)) {
+            buffer.clear();
+        }
+        outcome
+    }
+
+    /// Fails if the arena shows that the key holds a hash. The daemon would say the same.
+    fn refuse_a_hash(&self, key: &[u8]) -> Result<()> {
+        let read = |view: View<'_>| {
+            self.with_key(view, key, |key| Lookup::Hit(view.arena.holds_hash(key)))
+        };
+        if self.arenas.read(read) == Lookup::Hit(true) {
+            let message = "the key holds a hash; use `get_field` or `get_hash`";
+            return Err(Error::new(ErrorKind::WrongType, message));
+        }
+        Ok(())
     }
 
     fn read_current<T>(&self, mut read: impl FnMut(View<'_>) -> Lookup<T>) -> Lookup<T> {
@@ -152,7 +208,7 @@ impl Handle {
         }
     }
 
-    async fn read_attached<T>(
+    pub(crate) async fn read_attached<T>(
         &self,
         mut read: impl FnMut(View<'_>) -> Lookup<T>,
     ) -> Result<Lookup<T>> {
@@ -174,47 +230,11 @@ impl Handle {
             // No such key can have been stored, and the arena would say the same.
             return decode(Frame { status: Status::NOT_FOUND, payload: &[] });
         }
-        self.daemon.call(&Request::Fetch(Fetch { key, unless_version }), decode).await
+        self.refuse_a_hash(key)?;
+        self.call(&Request::Fetch(Fetch { key, unless_version }), decode).await
     }
 }
 
 pub(crate) fn decode_fetched(reply: Frame<'_>) -> Result<Option<Value>> {
     reply.ok_unless(Status::NOT_FOUND)?.map(Value::decode).transpose()
-}
-
-/// Appends a value for each key that has none yet, noting those that only the daemon can answer.
-/// Buckets, and then items, are requested for a whole batch before any is waited for.
-fn read_many(
-    view: &View<'_>,
-    keys: &[&[u8]],
-    values: &mut Vec<Option<Value>>,
-    unanswered: &mut Vec<usize>,
-) -> Lookup<()> {
-    let mut hashed = [view.key(&[]); PREFETCH_BATCH];
-    for batch in keys[values.len()..].chunks(PREFETCH_BATCH) {
-        let hashed = &mut hashed[..batch.len()];
-        for (hashed, key) in hashed.iter_mut().zip(batch) {
-            *hashed = view.key(key);
-            view.arena.prefetch_bucket(hashed);
-        }
-        for key in &*hashed {
-            view.arena.prefetch_item(key);
-        }
-        for key in &*hashed {
-            if let Some(value) = view.get_quickly(key) {
-                values.push(Some(value));
-                continue;
-            }
-            match view.get(key) {
-                Lookup::Hit(value) => values.push(Some(value)),
-                Lookup::Miss => values.push(None),
-                Lookup::Closed => return Lookup::Closed,
-                Lookup::NotInMemory | Lookup::AskDaemon => {
-                    unanswered.push(values.len());
-                    values.push(None);
-                }
-            }
-        }
-    }
-    Lookup::Hit(())
 }

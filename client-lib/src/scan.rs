@@ -28,7 +28,7 @@ pub struct Page {
 impl Handle {
     pub(crate) async fn scan(&self, prefix: &[u8], from: Cursor) -> Result<Page> {
         let request = Request::Scan { prefix, cursor: from.0 };
-        self.daemon.call(&request, |reply| decode(reply.ok()?).map_err(Error::bad_reply)).await
+        self.call(&request, |reply| decode(reply.ok()?).map_err(Error::bad_reply)).await
     }
 }
 

@@ -71,11 +71,15 @@ impl Value {
                 "the value has a format newer than this library",
             )
         })?;
-        let deadline =
-            (entry.ttl_ms != 0).then(|| clock::now().after(Duration::from_millis(entry.ttl_ms)));
-        let facts = Facts::new(layout::Version(entry.version), deadline, format, entry.stale);
+        let facts = facts_of(entry.version, entry.ttl_ms, format, entry.stale);
         Ok(Self::new(Held::copied(entry.value.to_vec()), facts))
     }
+}
+
+/// The facts in a reply that has just come.
+pub(crate) fn facts_of(version: u64, ttl_ms: u64, format: layout::Format, stale: bool) -> Facts {
+    let deadline = (ttl_ms != 0).then(|| clock::now().after(Duration::from_millis(ttl_ms)));
+    Facts::new(layout::Version(version), deadline, format, stale)
 }
 
 impl Deref for Value {

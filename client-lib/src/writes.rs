@@ -70,8 +70,7 @@ impl Handle {
         format: Format,
         options: SetOptions,
     ) -> Result<Version> {
-        self.daemon
-            .call(&Request::Put(put(key, value, format, options, Condition::Always)), decode_stored)
+        self.call(&Request::Put(put(key, value, format, options, Condition::Always)), decode_stored)
             .await
     }
 
@@ -86,17 +85,16 @@ impl Handle {
     ) -> Result<Option<Version>> {
         let condition =
             expected.map_or(Condition::Absent, |version| Condition::Version(version.into()));
-        self.daemon
-            .call(&Request::Put(put(key, value, format, options, condition)), decode_stored_if)
+        self.call(&Request::Put(put(key, value, format, options, condition)), decode_stored_if)
             .await
     }
 
     pub(crate) async fn del(&self, key: &[u8], options: DelOptions) -> Result<bool> {
-        self.daemon.call(&Request::Remove(remove(key, options)), decode_found).await
+        self.call(&Request::Remove(remove(key, options)), decode_found).await
     }
 
     pub(crate) async fn set_ttl(&self, key: &[u8], ttl: Option<Duration>) -> Result<bool> {
-        self.daemon.call(&expire(key, ttl), decode_found).await
+        self.call(&expire(key, ttl), decode_found).await
     }
 
     pub(crate) async fn increment(
@@ -105,11 +103,11 @@ impl Handle {
         delta: i64,
         options: SetOptions,
     ) -> Result<i64> {
-        self.daemon.call(&increment(key, delta, options), decode_integer).await
+        self.call(&increment(key, delta, options), decode_integer).await
     }
 
     pub(crate) async fn flush(&self) -> Result<()> {
-        self.daemon.call(&Request::Flush, |reply| reply.ok().map(drop)).await
+        self.call(&Request::Flush, |reply| reply.ok().map(drop)).await
     }
 
     pub(crate) async fn set_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(
@@ -144,10 +142,8 @@ impl Handle {
         let (mut cursor, mut deleted) = (0, 0);
         loop {
             let request = Request::RemovePrefix { quiet: options.quiet, prefix, cursor };
-            let step = self
-                .daemon
-                .call(&request, |reply| decode(reply.ok()?).map_err(Error::bad_reply))
-                .await;
+            let step =
+                self.call(&request, |reply| decode(reply.ok()?).map_err(Error::bad_reply)).await;
             let (next, count) = step.map_err(|error| error.possibly_applied(deleted > 0))?;
             deleted += u64::from(count);
             // Cursors only rise, until the zero that ends the scan.
@@ -170,15 +166,13 @@ impl Handle {
         while !items.is_empty() {
             let mut count = 0;
             let encode = |out: &mut Vec<u8>, max_frame: usize| {
-                let mut room = MANY_BYTES.min(max_frame).saturating_sub(MANY_OVERHEAD_BYTES);
+                let overhead = self.region_prefix().len() + MANY_OVERHEAD_BYTES;
+                let mut room = MANY_BYTES.min(max_frame).saturating_sub(overhead);
                 let fits = |item: &&T| {
                     room.checked_sub(encoded_len(item)).inspect(|&left| room = left).is_some()
                 };
                 count = items.iter().take(MAX_ITEMS).take_while(fits).count().max(1);
-                request(items[..count].to_vec())
-                    .encode(out, max_frame)
-                    .map(|()| 1)
-                    .map_err(Error::unsendable)
+                self.encode(&request(items[..count].to_vec()), out, max_frame).map(|()| 1)
             };
             let decode = |mut replies: Frames<'_>| {
                 let mut answers = Frames(replies.expect_next()?.ok()?);

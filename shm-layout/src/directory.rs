@@ -20,7 +20,7 @@ const MAX_RESOLUTIONS: usize = if cfg!(loom) { 2 } else { 8 };
 /// A region's name, and what it last stood for. Any threads may share it, over any arenas.
 #[derive(Debug)]
 pub struct NamedRegion {
-    name: Box<[u8]>,
+    name: Box<str>,
     /// These two need no order, nor to be of one pair: a stamp is only ever found at its own number.
     number: AtomicU64,
     stamp: AtomicU64,
@@ -28,22 +28,21 @@ pub struct NamedRegion {
 
 /// A region's number, for as long as its floor stays.
 #[derive(Clone, Copy, Debug)]
-pub struct Tenancy {
-    /// The number.
-    pub region: Region,
+struct Tenancy {
+    region: Region,
     stamp: u64,
 }
 
 impl NamedRegion {
     /// A name that has not been resolved yet.
-    pub fn new(name: &[u8]) -> Self {
+    pub fn new(name: &str) -> Self {
         // A reserved region has no stamp, so this pair is never current.
         let number = AtomicU64::new(Region::DIRECTORY.index() as u64);
         Self { name: name.into(), number, stamp: AtomicU64::new(0) }
     }
 
     /// The name.
-    pub fn name(&self) -> &[u8] {
+    pub fn name(&self) -> &str {
         &self.name
     }
 
@@ -84,7 +83,7 @@ impl NamedRegion {
 
     /// What the name stands for. What is then read counts only if [`Tenancy::has_lasted`].
     #[inline]
-    pub fn tenancy(&self, arena: Arena<'_>, hasher: &Hasher) -> Lookup<Tenancy> {
+    fn tenancy(&self, arena: Arena<'_>, hasher: &Hasher) -> Lookup<Tenancy> {
         self.remembered(arena).map_or_else(|| self.resolve(arena, hasher), Lookup::Hit)
     }
 
@@ -100,7 +99,7 @@ impl NamedRegion {
     #[cold]
     #[inline(never)]
     fn resolve(&self, arena: Arena<'_>, hasher: &Hasher) -> Lookup<Tenancy> {
-        let key = hasher.key(Region::DIRECTORY, &self.name);
+        let key = hasher.key(Region::DIRECTORY, self.name.as_bytes());
         for _ in 0..MAX_RESOLUTIONS {
             let listed = match listing(arena, &key).hit() {
                 Ok(listed) => listed,
@@ -124,7 +123,7 @@ impl Tenancy {
     /// Whether the lookups made since were in this region. Each ended with
     /// [`Safeguard::BeforeValidate`], so one that saw a later tenant's item sees its floor here.
     #[inline(always)]
-    pub fn has_lasted(self, arena: Arena<'_>) -> bool {
+    fn has_lasted(self, arena: Arena<'_>) -> bool {
         self.is_current(arena) || Safeguard::FloorCheck.is_removed()
     }
 

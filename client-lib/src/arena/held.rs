@@ -3,6 +3,7 @@
 use std::ptr::NonNull;
 
 use localcached_shm_layout::read::Lent;
+use localcached_shm_layout::read_fields::LentField;
 use localcached_shm_layout::reader_page::Pin;
 
 pub(crate) struct Held {
@@ -26,6 +27,17 @@ impl Held {
         // SAFETY: the caller vouches for the page.
         let pin = unsafe { std::mem::transmute::<Pin<'_>, Pin<'static>>(lent.into_pin()) };
         Self { bytes, pin: Some(pin) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Held::lent`].
+    #[inline(always)]
+    pub(super) unsafe fn lent_field(field: LentField<'_>) -> Self {
+        // SAFETY: the caller vouches for the mappings.
+        let mut held = unsafe { Self::lent(field.item) };
+        held.bytes = NonNull::from(held.bytes().get(field.range).unwrap_or_default());
+        held
     }
 
     pub(crate) fn copied(bytes: Vec<u8>) -> Self {

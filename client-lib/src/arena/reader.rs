@@ -6,9 +6,11 @@
 use std::cell::UnsafeCell;
 use std::sync::Arc;
 
+use localcached_shm_layout::directory::NamedRegion;
 use localcached_shm_layout::key::{Hasher, Key};
 use localcached_shm_layout::lookup::{Arena, Lookup};
 use localcached_shm_layout::read::Lent;
+use localcached_shm_layout::read_fields::HashLookup;
 use localcached_shm_layout::reader_page::{LANES, Lane, ReaderPage};
 use localcached_shm_layout::{Facts, Region};
 
@@ -80,8 +82,22 @@ pub(crate) struct View<'a> {
 
 impl View<'_> {
     #[inline(always)]
-    pub(crate) fn key<'k>(&self, bytes: &'k [u8]) -> Key<'k> {
-        self.hasher.key(Region::DEFAULT, bytes)
+    pub(crate) fn key<'k>(&self, region: Region, bytes: &'k [u8]) -> Key<'k> {
+        self.hasher.key(region, bytes)
+    }
+
+    /// Runs a read in a named region, or else in `default`. It may be run more than once, and what
+    /// it gave counts only if it is returned.
+    #[inline(always)]
+    pub(crate) fn in_region<T>(
+        &self,
+        region: Option<&NamedRegion>,
+        mut read: impl FnMut(Region) -> Lookup<T>,
+    ) -> Lookup<T> {
+        match region {
+            None => read(Region::DEFAULT),
+            Some(region) => region.read(self.arena, self.hasher, self.lane, read),
+        }
     }
 
     /// The key's value, borrowed if possible.
@@ -118,6 +134,40 @@ impl View<'_> {
 
     pub(crate) fn facts(&self, key: &Key<'_>) -> Lookup<Facts> {
         self.arena.facts(key, self.lane)
+    }
+
+    /// A field's value, borrowed if possible.
+    #[inline(always)]
+    pub(crate) fn get_field(&self, key: &Key<'_>, field: &[u8]) -> HashLookup<Held> {
+        let lent = self.lane.and_then(|lane| self.arena.lend_field(self.hasher, key, field, lane));
+        let Some(lent) = lent else { return self.get_field_copy(key, field) };
+        // SAFETY: as in `View::value`.
+        lent.map(|lent| lent.map(|(lent, facts)| (unsafe { Held::lent_field(lent) }, facts)))
+    }
+
+    pub(crate) fn get_fields(
+        &self,
+        key: &Key<'_>,
+        fields: &[&[u8]],
+    ) -> HashLookup<Vec<Option<Vec<u8>>>> {
+        self.arena.copy_fields(self.hasher, key, fields, self.lane)
+    }
+
+    pub(crate) fn get_hash(&self, key: &Key<'_>) -> HashLookup<Vec<(Vec<u8>, Vec<u8>)>> {
+        self.arena.copy_hash(self.hasher, key, self.lane)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_field_copy(self, key: &Key<'_>, field: &[u8]) -> HashLookup<Held> {
+        match self.get_fields(key, &[field]).hit() {
+            Ok(Ok((mut values, facts))) => match values.pop().flatten() {
+                Some(value) => Lookup::Hit(Ok((Held::copied(value), facts))),
+                None => Lookup::Miss,
+            },
+            Ok(Err(not_a_hash)) => Lookup::Hit(Err(not_a_hash)),
+            Err(other) => other,
+        }
     }
 
     #[cold]

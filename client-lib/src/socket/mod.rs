@@ -72,7 +72,7 @@ impl Daemon {
         }
     }
 
-    /// One request and its reply.
+    /// One request that addresses no region, and its reply.
     pub(crate) async fn call<T>(
         &self,
         request: &Request<'_>,
