@@ -20,7 +20,7 @@ pub const MAX_REGEX_BYTES: usize = 256;
 pub const MAX_REGEX_NESTING: u32 = 32;
 
 /// A compiled regular expression.
-pub const MAX_REGEX_PROGRAM_BYTES: usize = 256 << 10;
+pub const MAX_REGEX_PROGRAM_BYTES: usize = 512 << 10;
 
 /// The steps that a path or a query may take on any document. A step is about one value visited.
 pub const BASE_STEPS: usize = 500_000;

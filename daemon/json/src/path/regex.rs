@@ -11,7 +11,7 @@ use regex_automata::util::start;
 use regex_automata::{Anchored, MatchKind};
 use regex_syntax::ParserBuilder;
 use regex_syntax::ast::ErrorKind;
-use regex_syntax::hir::{Hir, Look};
+use regex_syntax::hir::{Hir, HirKind, Look};
 
 use crate::bounds::{MAX_REGEX_BYTES, MAX_REGEX_NESTING, MAX_REGEX_PROGRAM_BYTES, MAX_REGEXES};
 use crate::meter::{Halt, Meter};
@@ -21,11 +21,16 @@ const CACHE_BYTES: usize = 2 << 20;
 const COMPILE_STEPS: usize = 10_000;
 /// A few bytes can name a class of a thousand ranges.
 const COMPILE_STEPS_PER_BYTE: usize = 500;
-/// Building a state, beyond a step for each state of the program.
-const STATE_STEPS: usize = 32;
+/// Building a state, beyond a step for each unit of the expression's width.
+const STATE_STEPS: usize = 64;
+/// A new cache has room for each state of the program.
+const PROGRAM_STATES_PER_STEP: usize = 8;
 
 #[derive(Clone, Debug)]
-pub(super) struct Regex(Arc<DFA>);
+pub(super) struct Regex {
+    automaton: Arc<DFA>,
+    state_steps: usize,
+}
 
 pub(super) enum Refusal {
     Invalid,
@@ -59,19 +64,20 @@ impl Regex {
             .which_captures(WhichCaptures::None)
             .nfa_size_limit(Some(MAX_REGEX_PROGRAM_BYTES));
         let program = thompson::Compiler::new().configure(config).build_from_hir(&tree);
+        let state_steps = width(&tree).saturating_add(STATE_STEPS);
         let config = DFA::config().match_kind(MatchKind::All).cache_capacity(CACHE_BYTES);
         DFA::builder()
             .configure(config)
             .build_from_nfa(program.map_err(|_| Refusal::TooLarge)?)
-            .map(|automaton| Self(Arc::new(automaton)))
+            .map(|automaton| Self { automaton: Arc::new(automaton), state_steps })
             .map_err(|_| Refusal::TooLarge)
     }
 
     fn finds(&self, cache: &mut Option<Cache>, text: &[u8], meter: &Meter) -> Result<bool, Halt> {
-        let automaton = &*self.0;
-        let state_steps = STATE_STEPS + automaton.get_nfa().states().len();
+        let (automaton, state_steps) = (&*self.automaton, self.state_steps);
         if cache.is_none() {
             meter.spend(state_steps)?;
+            meter.spend(automaton.get_nfa().states().len() / PROGRAM_STATES_PER_STEP)?;
         }
         let cache = cache.get_or_insert_with(|| automaton.create_cache());
         meter.read(text.len())?;
@@ -141,9 +147,23 @@ impl<'a> Matcher<'a> {
             Err(Refusal::Invalid) => None,
             Err(Refusal::TooLarge) => return Err(Halt::RegexTooLarge),
         };
-        let program_bytes = regex.as_ref().map_or(0, |regex| regex.0.get_nfa().memory_usage());
+        let program_bytes =
+            regex.as_ref().map_or(0, |regex| regex.automaton.get_nfa().memory_usage());
         self.meter.spend(COMPILE_STEPS + COMPILE_STEPS_PER_BYTE * source.len() + program_bytes)?;
         Ok(regex)
+    }
+}
+
+/// About how many states of the program can be live at once. A class such as `\w` has hundreds,
+/// but is in only one at a time.
+fn width(tree: &Hir) -> usize {
+    let inside = tree.kind().subs().iter().map(width).fold(1, usize::saturating_add);
+    match tree.kind() {
+        HirKind::Literal(literal) => literal.0.len(),
+        HirKind::Repetition(repeat) => {
+            inside.saturating_mul(repeat.max.unwrap_or(repeat.min).max(1) as usize)
+        }
+        _ => inside,
     }
 }
 
