@@ -3,6 +3,7 @@
 mod cache;
 mod cli;
 mod config;
+mod credentials;
 mod front;
 mod host;
 mod report;

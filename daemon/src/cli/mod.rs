@@ -1,6 +1,7 @@
 //! The command line. Apart from `serve`, it uses the client library like any other program.
 
 mod bench;
+mod credentials;
 mod entries;
 mod stats;
 #[cfg(test)]
@@ -52,6 +53,10 @@ enum Command {
     Watch(entries::Watch),
     /// Time reads from shared memory beside reads over the socket
     Bench(bench::Bench),
+    /// Manage the users who log in with a password
+    User(credentials::UserCommand),
+    /// Manage API keys
+    Key(credentials::KeyCommand),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a folder
@@ -116,6 +121,8 @@ fn execute(command: Command) -> Result<Found> {
     match command {
         Command::Get(get) => return get.run(),
         Command::Del(del) => return del.run(),
+        Command::User(user) => return user.run(),
+        Command::Key(key) => return key.run(),
         Command::Serve(config) => crate::serve::run(&config)?,
         Command::Set(set) => set.run()?,
         Command::Flush(target) => target.connect()?.flush()?,

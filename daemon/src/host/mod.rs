@@ -8,4 +8,6 @@ pub mod socket;
 #[allow(unsafe_code)]
 mod system;
 pub mod systemd;
+#[cfg(feature = "tls")]
+pub mod tls;
 pub mod versions;

@@ -1,0 +1,114 @@
+//! `key`.
+
+use std::io::{self, Write};
+
+use anyhow::{Result, anyhow};
+
+use super::{Access, Found, Keeper, shown_regions, shown_time};
+use crate::config::values;
+use crate::credentials::key::{self, NewKey};
+use crate::credentials::listing::ListedKey;
+use crate::credentials::{Expiry, Order, Regions, names};
+
+#[derive(Debug, clap::Args)]
+#[command(mut_args(|flag| flag.global(true)))]
+pub(in crate::cli) struct KeyCommand {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    keeper: Keeper,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    /// Make an API key and print it. It cannot be shown again
+    Create {
+        name: String,
+        #[command(flatten)]
+        access: Access,
+        /// How long it lasts, such as 30d
+        #[arg(long, value_name = "TIME", default_value = "never", value_parser = expiry)]
+        expires: Expiry,
+    },
+    /// Keep a key out, and close its connections
+    Revoke(Which),
+    /// Let a revoked or expired key in again
+    Reactivate {
+        #[command(flatten)]
+        which: Which,
+        /// How long it lasts from now, such as 30d or never [default: as before]
+        #[arg(long, value_name = "TIME", value_parser = expiry)]
+        expires: Option<Expiry>,
+    },
+    /// Remove a key for good, and close its connections
+    Remove(Which),
+    /// List the keys
+    List {
+        /// Print one JSON array, for scripts
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+struct Which {
+    /// The key's name or id
+    #[arg(value_parser = without_secret)]
+    key: String,
+}
+
+impl KeyCommand {
+    pub(in crate::cli) fn run(self) -> Result<Found> {
+        let (key, order) = match self.action {
+            Action::Create { name, access, expires } => {
+                return create(&self.keeper, name, access, expires).map(|()| true);
+            }
+            Action::Revoke(Which { key }) => (key.clone(), Order::RevokeKey { key }),
+            Action::Reactivate { which: Which { key }, expires } => {
+                (key.clone(), Order::ReactivateKey { key, expiry: expires })
+            }
+            Action::Remove(Which { key }) => (key.clone(), Order::RemoveKey { key }),
+            Action::List { json } => return self.keeper.list(Order::ListKeys, json, HEADER, row),
+        };
+        self.keeper.change(order, "key", &key)
+    }
+}
+
+fn create(keeper: &Keeper, name: String, access: Access, expiry: Expiry) -> Result<()> {
+    names::check_key(&name).map_err(|error| anyhow!(error))?;
+    let NewKey { key, id, hash } = key::generate()?;
+    let (role, regions) = (access.role, access.regions.unwrap_or(Regions::All));
+    keeper.send(Order::CreateKey { id: id.clone(), name, hash, role, regions, expiry })?;
+    // Not an `io::Error`, or a closed pipe would pass for success.
+    writeln!(io::stdout(), "{key}")
+        .map_err(|error| anyhow!("the key {id} was made but cannot be shown ({error}); remove it"))
+}
+
+fn expiry(text: &str) -> Result<Expiry, String> {
+    if text == "never" {
+        return Ok(Expiry::Never);
+    }
+    let span = values::duration(text).map_err(|_| "write a time such as 12h or 30d, or never")?;
+    Ok(Expiry::AfterMs(span.as_millis().try_into().unwrap_or(u64::MAX)))
+}
+
+/// Whoever found a leaked key may paste it whole. Only its id goes any further.
+fn without_secret(text: &str) -> Result<String, std::convert::Infallible> {
+    Ok(key::id_of(text.as_bytes()).unwrap_or(text).to_owned())
+}
+
+const HEADER: [&str; 8] =
+    ["name", "id", "role", "regions", "state", "created", "expires", "last used"];
+
+fn row(key: ListedKey) -> [String; 8] {
+    [
+        key.name,
+        key.id,
+        key.role.to_string(),
+        shown_regions(key.regions),
+        key.state,
+        shown_time(Some(key.created_ms)),
+        shown_time(key.expires_ms),
+        shown_time(key.last_used_ms),
+    ]
+}

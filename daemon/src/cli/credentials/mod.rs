@@ -1,0 +1,120 @@
+//! `user` and `key`: manage credentials through the daemon, or in a file that no daemon holds.
+
+mod keys;
+mod password;
+mod users;
+
+use std::collections::BTreeSet;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use comfy_table::{Table, presets};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+pub(super) use self::keys::KeyCommand;
+pub(super) use self::users::UserCommand;
+use super::{Found, Target, text};
+use crate::cache::Role;
+use crate::credentials::{Credentials, Order, Regions, names};
+
+/// Where the credentials are.
+#[derive(Debug, clap::Args)]
+struct Keeper {
+    /// Edit this file instead of asking a daemon. No daemon may be using it
+    #[arg(long, value_name = "FILE")]
+    credentials: Option<PathBuf>,
+    #[command(flatten)]
+    target: Target,
+}
+
+/// What a new user or key may do.
+#[derive(Debug, clap::Args)]
+struct Access {
+    /// What it may do
+    #[arg(long, default_value = "reader", value_parser = role())]
+    role: Role,
+    /// The only regions in which it may do so, such as a,b [default: all]
+    #[arg(long, value_name = "LIST", value_parser = regions)]
+    regions: Option<Regions>,
+}
+
+impl Keeper {
+    fn send(&self, order: Order) -> Result<Value> {
+        let Some(path) = &self.credentials else {
+            let request = serde_json::to_vec(&json!({ "credentials": order }))?;
+            let reply = self.target.connect()?.administer(&request)?;
+            return serde_json::from_slice(&reply).context("cannot read the daemon's reply");
+        };
+        // A socket that only the environment names is no contradiction.
+        let inherited = std::env::var_os("LOCALCACHED_SOCKET").map(PathBuf::from);
+        ensure!(self.target.socket == inherited, "give --socket or --credentials, not both");
+        let adds = matches!(order, Order::AddUser { .. } | Order::CreateKey { .. });
+        if !adds {
+            path.metadata()
+                .with_context(|| format!("cannot use --credentials {}", path.display()))?;
+        }
+        let credentials = Credentials::open(path)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+        runtime.block_on(credentials.apply(order)).map_err(|error| anyhow!(error))
+    }
+
+    /// Sends a change, and says so if there is no such `kind` of thing as `name`.
+    fn change(&self, order: Order, kind: &str, name: &str) -> Result<Found> {
+        let found = self.send(order)?["found"].as_bool();
+        let found = found.context("cannot read the daemon's reply")?;
+        if !found {
+            let _ = writeln!(io::stderr(), "localcached: no such {kind}: {}", shown(name));
+        }
+        Ok(found)
+    }
+
+    fn list<Item: DeserializeOwned, const COLUMNS: usize>(
+        &self,
+        order: Order,
+        as_json: bool,
+        header: [&str; COLUMNS],
+        row: impl Fn(Item) -> [String; COLUMNS],
+    ) -> Result<Found> {
+        let list = self.send(order)?;
+        if as_json {
+            writeln!(io::stdout(), "{list}")?;
+        } else {
+            let items: Vec<Item> =
+                serde_json::from_value(list).context("cannot read the daemon's reply")?;
+            let rows = items.into_iter().map(|item| row(item).map(|cell| shown(&cell)));
+            let mut table = Table::new();
+            table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
+            writeln!(io::stdout(), "{}", table.trim_fmt())?;
+        }
+        Ok(true)
+    }
+}
+
+fn role() -> impl TypedValueParser<Value = Role> {
+    PossibleValuesParser::new(["reader", "writer", "admin"])
+        .try_map(|name| serde_json::from_value::<Role>(name.into()))
+}
+
+fn regions(list: &str) -> Result<Regions, String> {
+    names::regions(&list.split(',').map(|name| name.trim().to_owned()).collect()).map(Regions::Only)
+}
+
+fn shown(name: &str) -> String {
+    text::line(name.as_bytes())
+}
+
+/// `*` is no region's name.
+fn shown_regions(regions: Option<BTreeSet<String>>) -> String {
+    regions.map_or("*".into(), |regions| Vec::from_iter(regions).join(","))
+}
+
+fn shown_time(time_ms: Option<u64>) -> String {
+    time_ms.map_or("never".into(), |time_ms| {
+        let time = SystemTime::UNIX_EPOCH + Duration::from_millis(time_ms);
+        humantime::format_rfc3339_seconds(time).to_string()
+    })
+}

@@ -1,0 +1,145 @@
+//! The credentials file and its lock. Everything here blocks.
+
+use std::fs::{self, File, Metadata, OpenOptions, Permissions, TryLockError};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::Deserialize;
+
+use super::book::{Book, VERSION};
+
+/// Over twice what the most users and keys take.
+const MAX_FILE_BYTES: u64 = 32 << 20;
+/// Long enough for a command's edit, or for the kernel to tear down a killed daemon.
+const LOCK_WAIT: Duration = Duration::from_secs(1);
+const LOCK_POLL: Duration = Duration::from_millis(5);
+const MODE: u32 = 0o600;
+
+/// The right to be the file's one writer.
+pub(super) struct CredentialsFile {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl CredentialsFile {
+    pub fn open(path: &Path) -> Result<(Self, Book)> {
+        // Through a link, the lock and the replacement belong beside its target.
+        let path = match path.symlink_metadata() {
+            Ok(_) => path.canonicalize().context("cannot follow the path")?,
+            Err(_) => std::path::absolute(path)?,
+        };
+        ensure!(path.metadata().ok().is_none_or(|status| status.is_file()), "it is not a file");
+        let file = Self { _lock: lock(&path)?, path };
+        let book = match File::open(&file.path) {
+            Ok(opened) => read(opened)?,
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                file.write(&Book::new()).context("cannot make it")?;
+                Book::new()
+            }
+            Err(error) => return Err(error).context("cannot read it"),
+        };
+        Ok((file, book))
+    }
+
+    /// Replaces the file in one step, and returns once that is on the disk.
+    pub fn write(&self, book: &Book) -> io::Result<()> {
+        let draft = beside(&self.path, ".new");
+        // A crash may have left one.
+        let _ = fs::remove_file(&draft);
+        let replace = || {
+            let mut text = serde_json::to_vec_pretty(book)?;
+            text.push(b'\n');
+            let mut file = create(&draft, &self.path)?;
+            file.write_all(&text)?;
+            file.sync_all()?;
+            fs::rename(&draft, &self.path)
+        };
+        replace().inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        File::open(self.path.parent().unwrap_or(&self.path))?.sync_all()
+    }
+}
+
+fn read(file: File) -> Result<Book> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u64,
+    }
+
+    let mode = file.metadata()?.mode() & 0o777;
+    ensure!(
+        mode & 0o022 == 0,
+        "others can write to it (mode {mode:o}); check what it holds, then `chmod 600` it"
+    );
+    let mut text = Vec::new();
+    file.take(MAX_FILE_BYTES + 1).read_to_end(&mut text).context("cannot read it")?;
+    let damaged = |cause: &dyn std::fmt::Display| {
+        anyhow!("it is damaged ({cause}); restore it, or remove it to start with no credentials")
+    };
+    if text.len() as u64 > MAX_FILE_BYTES {
+        return Err(damaged(&"it is too large"));
+    }
+    let Versioned { version } = serde_json::from_slice(&text).map_err(|error| damaged(&error))?;
+    ensure!(
+        version <= VERSION,
+        "a newer localcached wrote it, in format {version}; this one reads format {VERSION}"
+    );
+    if version == 0 {
+        return Err(damaged(&"there is no format 0"));
+    }
+    let book: Book = serde_json::from_slice(&text).map_err(|error| damaged(&error))?;
+    book.check().map_err(|cause| damaged(&cause))?;
+    if mode & 0o044 != 0 {
+        tracing::warn!("others can read the hashes in the credentials file; `chmod 600` it");
+    }
+    Ok(book)
+}
+
+/// The lock file is never removed: two writers could then each lock a file of that name.
+fn lock(path: &Path) -> Result<File> {
+    let lock_path = beside(path, ".lock");
+    let file = create(&lock_path, path).or_else(|error| match error.kind() {
+        ErrorKind::AlreadyExists => {
+            let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+            OpenOptions::new().write(true).custom_flags(flags).open(&lock_path)
+        }
+        _ => Err(error),
+    });
+    let file = file.context("cannot open the lock file beside it")?;
+    let start = Instant::now();
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_WAIT => {
+                std::thread::sleep(LOCK_POLL)
+            }
+            Err(TryLockError::WouldBlock) => {
+                bail!("a running localcached holds it; manage it through that daemon's --socket")
+            }
+            Err(TryLockError::Error(error)) => {
+                return Err(error).context("cannot lock the file beside it");
+            }
+        }
+    }
+}
+
+/// Makes a private file. Root gives it to the owner of `model`, so that an edit by root does not
+/// shut the daemon's user out.
+fn create(path: &Path, model: &Path) -> io::Result<File> {
+    let file = OpenOptions::new().write(true).create_new(true).mode(MODE).open(path)?;
+    // Whatever the umask.
+    file.set_permissions(Permissions::from_mode(MODE))?;
+    let is_anothers = |status: &Metadata| status.uid() != 0 && nix::unistd::geteuid().is_root();
+    if let Some(status) = model.metadata().ok().filter(is_anothers) {
+        fchown(&file, Some(status.uid()), Some(status.gid()))?;
+    }
+    Ok(file)
+}
+
+fn beside(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}

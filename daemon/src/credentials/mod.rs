@@ -1,0 +1,131 @@
+//! Users and API keys: who may log in, and for how long a login holds.
+//!
+//! Nothing here blocks the runtime's thread, apart from [`Credentials::open`].
+
+mod authenticate;
+mod book;
+mod change;
+mod failure_log;
+mod file;
+pub mod key;
+pub mod listing;
+mod login;
+pub mod names;
+mod order;
+pub mod password;
+mod proof;
+mod roster;
+mod throttle;
+
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result};
+
+use self::failure_log::FailureLog;
+use self::file::CredentialsFile;
+pub use self::login::Login;
+pub use self::order::{Expiry, Order, Regions};
+pub use self::proof::{Denied, Proof, Source};
+use self::roster::Roster;
+use self::throttle::Throttle;
+
+/// How late a key's expiry may reach its connections. Polling also follows steps of the clock.
+const EXPIRY_INTERVAL: Duration = Duration::from_millis(50);
+/// How exact a time of last use is.
+const USE_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the file catches up with times of last use, and a failed write is tried again.
+const WRITE_BACK_INTERVAL: Duration = Duration::from_secs(30);
+
+/// The users and keys of one credentials file, which stays locked while any clone lives.
+#[derive(Clone)]
+pub struct Credentials(Arc<Shared>);
+
+struct Shared {
+    roster: Mutex<Roster>,
+    /// Held from the start of a change until it is in force, so changes happen one at a time.
+    file: Arc<tokio::sync::Mutex<CredentialsFile>>,
+    throttle: Arc<Throttle>,
+    verifier: password::Verifier,
+    digester: proof::Digester,
+    failure_log: Mutex<FailureLog>,
+}
+
+impl Credentials {
+    /// Locks and reads the file, making it if it is missing.
+    pub fn open(path: &Path) -> Result<Self> {
+        let (file, book) = CredentialsFile::open(path)
+            .with_context(|| format!("cannot use --credentials {}", path.display()))?;
+        Ok(Self(Arc::new(Shared {
+            roster: Mutex::new(Roster::new(book)),
+            file: Arc::new(file.into()),
+            throttle: Arc::default(),
+            verifier: password::Verifier::new(),
+            digester: proof::Digester::new()?,
+            failure_log: Mutex::default(),
+        })))
+    }
+
+    /// Whether there are no users and no keys.
+    pub fn is_empty(&self) -> bool {
+        let book = self.roster().book();
+        book.users.is_empty() && book.keys.is_empty()
+    }
+
+    /// Ends the logins of keys that expire, and keeps times of last use. It never returns.
+    pub async fn upkeep(self) {
+        let watch = async {
+            let mut collected = Instant::now();
+            loop {
+                tokio::time::sleep(EXPIRY_INTERVAL).await;
+                let mut roster = self.roster();
+                roster.expire(now_ms());
+                if collected.elapsed() >= USE_INTERVAL {
+                    roster.collect_uses(now_ms());
+                    collected = Instant::now();
+                }
+            }
+        };
+        // Apart, so that a slow disk holds up no expiry.
+        let write = async {
+            loop {
+                tokio::time::sleep(WRITE_BACK_INTERVAL).await;
+                self.write_back().await;
+            }
+        };
+        tokio::join!(watch, write);
+    }
+
+    /// Writes what the file still lacks.
+    pub async fn close(&self) {
+        self.write_back().await;
+    }
+
+    fn roster(&self) -> MutexGuard<'_, Roster> {
+        lock(&self.0.roster)
+    }
+}
+
+impl std::fmt::Debug for Credentials {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Credentials").finish_non_exhaustive()
+    }
+}
+
+/// The wall clock, since expiries and times of use outlast a boot.
+fn now_ms() -> u64 {
+    let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    since_epoch.as_millis().min(book::MAX_TIME_MS.into()) as u64
+}
+
+/// A panic ends the daemon, so poisoning tells nothing.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn random<const BYTES: usize>() -> Result<[u8; BYTES]> {
+    let mut bytes = [0; BYTES];
+    getrandom::fill(&mut bytes).context("cannot get random bytes")?;
+    Ok(bytes)
+}

@@ -1,0 +1,152 @@
+//! Slows a source that fails.
+//!
+//! A source's attempts are checked one at a time, in order, and a failure delays the next *check*.
+//! So more connections buy no more guesses, a right guess waits as long as a wrong one, and whoever
+//! hangs up before the check has learnt nothing.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::OwnedMutexGuard;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::proof::Digest;
+use super::{Source, lock};
+
+/// The delay after one failure. Each further one doubles it.
+const FIRST_DELAY: Duration = Duration::from_millis(50);
+const MAX_DELAY: Duration = Duration::from_secs(2);
+/// Only time forgives. If success did, one's own password would buy guesses at another's.
+const FORGIVE_AFTER: Duration = Duration::from_secs(60);
+/// How long an attempt may queue behind others from its source.
+const MAX_QUEUE_TIME: Duration = Duration::from_secs(6);
+const MAX_QUEUED_PER_SOURCE: usize = 4096;
+const MAX_SOURCES: usize = 4096;
+/// How many of a source's latest wrong proofs are known again.
+const MAX_RECENT_PROOFS: usize = 8;
+
+/// Holds the sources that are making an attempt or have failed.
+#[derive(Default)]
+pub(super) struct Throttle(Mutex<HashMap<Source, Entry>>);
+
+#[derive(Default)]
+struct Entry {
+    queue: Arc<tokio::sync::Mutex<Record>>,
+    queued: usize,
+    /// The record's, where eviction can see it.
+    failed_at: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Record {
+    failures: u32,
+    failed_at: Option<Instant>,
+    recent: VecDeque<(Digest, Instant)>,
+}
+
+/// The right to check one proof. The source's next attempt waits until it is dropped.
+pub(super) struct Turn {
+    record: OwnedMutexGuard<Record>,
+    place: Place,
+    arrived: Instant,
+    /// Whether it sat out a delay.
+    pub was_slowed: bool,
+}
+
+/// Keeps a source's entry in the table.
+struct Place {
+    throttle: Arc<Throttle>,
+    source: Source,
+}
+
+impl Throttle {
+    /// `None` if too many are waiting. That never depends on the proof, or it would test guesses.
+    pub async fn turn(self: &Arc<Self>, source: Source) -> Option<Turn> {
+        let arrived = Instant::now();
+        let (place, queue) = self.join(group(source))?;
+        let record = timeout(MAX_QUEUE_TIME, queue.lock_owned()).await.ok()?;
+        let due = record.due().filter(|&due| due > Instant::now());
+        if let Some(due) = due {
+            sleep_until(due).await;
+        }
+        Some(Turn { record, place, arrived, was_slowed: due.is_some() })
+    }
+
+    fn join(self: &Arc<Self>, source: Source) -> Option<(Place, Arc<tokio::sync::Mutex<Record>>)> {
+        let mut table = lock(&self.0);
+        if table.len() >= MAX_SOURCES && !table.contains_key(&source) {
+            let idle = table.iter().filter(|(_, entry)| entry.queued == 0);
+            let oldest = *idle.min_by_key(|(_, entry)| entry.failed_at)?.0;
+            table.remove(&oldest);
+        }
+        let entry = table.entry(source).or_default();
+        if entry.queued >= MAX_QUEUED_PER_SOURCE {
+            return None;
+        }
+        entry.queued += 1;
+        Some((Place { throttle: Arc::clone(self), source }, Arc::clone(&entry.queue)))
+    }
+}
+
+impl Turn {
+    /// Whether this very proof was found wrong while the attempt waited. That is no new guess, so a
+    /// pool of connections with one stale password costs its neighbours one delay, not one each.
+    pub fn was_just_refused(&self, digest: Digest) -> bool {
+        self.record.recent.iter().any(|&(wrong, at)| wrong == digest && at >= self.arrived)
+    }
+
+    /// Delays the next turn. `wrong` is the proof, if it is known to be wrong.
+    pub fn fail(mut self, wrong: Option<Digest>) {
+        let now = Instant::now();
+        self.record.fail(wrong, now);
+        if let Some(entry) = lock(&self.place.throttle.0).get_mut(&self.place.source) {
+            entry.failed_at = Some(now);
+        }
+    }
+}
+
+impl Record {
+    fn due(&self) -> Option<Instant> {
+        let factor = 2u32.saturating_pow(self.failures.saturating_sub(1));
+        Some(self.failed_at? + FIRST_DELAY.saturating_mul(factor).min(MAX_DELAY))
+    }
+
+    fn fail(&mut self, wrong: Option<Digest>, now: Instant) {
+        if is_forgiven(self.failed_at, now) {
+            self.failures = 0;
+        }
+        self.failures = self.failures.saturating_add(1);
+        self.failed_at = Some(now);
+        if let Some(wrong) = wrong {
+            self.recent.truncate(MAX_RECENT_PROOFS - 1);
+            self.recent.push_front((wrong, now));
+        }
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut table = lock(&self.throttle.0);
+        let Some(entry) = table.get_mut(&self.source) else { return };
+        entry.queued -= 1;
+        if entry.queued == 0 && is_forgiven(entry.failed_at, Instant::now()) {
+            table.remove(&self.source);
+        }
+    }
+}
+
+fn is_forgiven(failed_at: Option<Instant>, now: Instant) -> bool {
+    failed_at.is_none_or(|failed_at| now - failed_at >= FORGIVE_AFTER)
+}
+
+/// Addresses that one party can choose among count as one: an IPv6 /64, and all of 127.0.0.0/8.
+fn group(source: Source) -> Source {
+    let Source::Address(address) = source else { return source };
+    Source::Address(match address.to_canonical() {
+        IpAddr::V4(address) if address.is_loopback() => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V4(address) => address.into(),
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+    })
+}

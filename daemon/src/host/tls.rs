@@ -1,0 +1,70 @@
+//! The certificate and key of the TCP listeners.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::crypto::ring;
+use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{Error, ServerConfig};
+
+const MAX_PEM_BYTES: u64 = 1 << 20;
+
+/// Serves TLS 1.2 and 1.3 from PEM files: a chain with the server's certificate first, and its key.
+pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
+    let bad_certificate = || format!("cannot use --tls-cert {}", certificate.display());
+    let bad_key = || format!("cannot use --tls-key {}", key.display());
+    let chain = read_chain(certificate).with_context(bad_certificate)?;
+    let private = read_key(key).with_context(bad_key)?;
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, as docs/security.md says")]
+    let provider = Arc::new(ring::default_provider());
+    let config = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, private)
+        .map_err(|error| match error {
+            Error::InconsistentKeys(_) => {
+                let certificate = certificate.display();
+                anyhow!("it does not match the first certificate in --tls-cert {certificate}")
+                    .context(bad_key())
+            }
+            Error::InvalidCertificate(cause) => {
+                anyhow!("it is not a valid X.509 version 3 certificate ({cause})")
+                    .context(bad_certificate())
+            }
+            other => anyhow!(other).context(bad_key()),
+        })?;
+    Ok(Arc::new(config).into())
+}
+
+fn read_chain(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read(path)?).collect();
+    let chain = chain.map_err(|_| anyhow!("its PEM is damaged"))?;
+    ensure!(!chain.is_empty(), "it holds no certificate in PEM form");
+    Ok(chain)
+}
+
+fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    let text = read(path)?;
+    let has = |mark| String::from_utf8_lossy(&text).contains(mark);
+    ensure!(
+        !has("BEGIN ENCRYPTED PRIVATE KEY") && !has("Proc-Type: 4,ENCRYPTED"),
+        "the key is encrypted; decrypt it with `openssl pkey`"
+    );
+    // The parser's own messages can quote the file.
+    PrivateKeyDer::from_pem_slice(&text).map_err(|error| match error {
+        pem::Error::NoItemsFound => anyhow!("it holds no private key in PEM form"),
+        _ => anyhow!("its PEM is damaged"),
+    })
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    let mut text = Vec::new();
+    File::open(path)?.take(MAX_PEM_BYTES + 1).read_to_end(&mut text)?;
+    ensure!(text.len() as u64 <= MAX_PEM_BYTES, "it is too large for a PEM file");
+    Ok(text)
+}
