@@ -39,3 +39,15 @@ impl FailureLog {
         Some(std::mem::take(&mut self.unlogged))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_is_counted_in_the_next_line_that_is_written() {
+        let (mut log, now) = (FailureLog::default(), Instant::now());
+        assert_eq!((0..100).filter_map(|_| log.admit(now)).count(), 10);
+        assert_eq!([now + WINDOW; 2].map(|at| log.admit(at)), [Some(90), Some(0)]);
+    }
+}

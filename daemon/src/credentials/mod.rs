@@ -15,6 +15,8 @@ mod order;
 pub mod password;
 mod proof;
 mod roster;
+#[cfg(test)]
+mod tests;
 mod throttle;
 
 use std::path::Path;

@@ -124,3 +124,15 @@ impl fmt::Debug for PasswordHash {
         formatter.write_str("PasswordHash(..)")
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_decoy_costs_as_much_as_a_real_hash() {
+        let (real, decoy) = (PasswordHash::new(b"secret").unwrap(), PasswordHash::decoy());
+        assert_eq!(parse(&real.0).unwrap().1, parse(&decoy.0).unwrap().1);
+        assert_eq!([real, decoy].map(|hash| hash.matches(b"secret")), [Some(true), Some(false)]);
+    }
+}

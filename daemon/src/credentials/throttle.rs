@@ -150,3 +150,44 @@ fn group(source: Source) -> Source {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_delay_doubles_up_to_its_cap_and_a_quiet_minute_resets_it() {
+        let (mut record, now) = (Record::default(), Instant::now());
+        let mut delay_ms = |at| {
+            record.fail(None, at);
+            (record.due().unwrap() - at).as_millis()
+        };
+        assert_eq!([now; 7].map(&mut delay_ms), [50, 100, 200, 400, 800, 1600, 2000]);
+        assert_eq!([now; 100].map(&mut delay_ms), [2000; 100]);
+        assert_eq!(delay_ms(now + FORGIVE_AFTER), 50);
+    }
+
+    #[test]
+    fn addresses_that_one_party_controls_are_one_source() {
+        let of = |address: &str| group(Source::Address(address.parse().unwrap()));
+        assert_eq!(of("2001:db8:0:1::1"), of("2001:db8:0:1:ffff::2"));
+        assert_ne!(of("2001:db8:0:1::1"), of("2001:db8:0:2::1"));
+        assert_eq!(of("::ffff:192.0.2.1"), of("192.0.2.1"));
+        assert_ne!(of("::ffff:192.0.2.1"), of("::ffff:192.0.2.2"));
+        assert_eq!(of("127.0.0.1"), of("127.9.9.9"));
+    }
+
+    #[tokio::test]
+    async fn the_table_is_bounded_and_keeps_whoever_is_waiting() {
+        let throttle = Arc::new(Throttle::default());
+        let waiting = throttle.turn(Source::Local(0)).await.unwrap();
+        for uid in 1..MAX_SOURCES as u32 + 100 {
+            throttle.turn(Source::Local(uid)).await.unwrap().fail(None);
+        }
+        let has = |uid| lock(&throttle.0).contains_key(&Source::Local(uid));
+        assert_eq!(lock(&throttle.0).len(), MAX_SOURCES);
+        assert!(has(0) && !has(1));
+        drop(waiting);
+        assert!(!has(0));
+    }
+}

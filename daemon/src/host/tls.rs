@@ -68,3 +68,46 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     ensure!(text.len() as u64 <= MAX_PEM_BYTES, "it is too large for a PEM file");
     Ok(text)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_names_the_flag_and_the_cause() {
+        let folder = tempfile::tempdir().unwrap();
+        let [ours, other] =
+            [(); 2].map(|()| rcgen::generate_simple_self_signed(["localhost".into()]).unwrap());
+        let key = ours.signing_key.serialize_pem();
+        let pem = |label| format!("-----BEGIN {label}-----\nAAAA\n-----END {label}-----\n");
+        for (name, text) in [
+            ("cert", ours.cert.pem()),
+            ("both", ours.cert.pem() + &key),
+            ("other", other.signing_key.serialize_pem()),
+            ("encrypted", pem("ENCRYPTED PRIVATE KEY")),
+            ("junk", pem("CERTIFICATE") + &pem("PRIVATE KEY")),
+            ("cut", key[..60].into()),
+            ("words", "hello".into()),
+            ("key", key),
+        ] {
+            std::fs::write(folder.path().join(name), text).unwrap();
+        }
+        let open = |cert, key| acceptor(&folder.path().join(cert), &folder.path().join(key));
+        assert!(open("cert", "key").is_ok() && open("both", "both").is_ok());
+        for (cert, key, flag, cause) in [
+            ("missing", "key", "--tls-cert", "No such file"),
+            ("cert", "missing", "--tls-key", "No such file"),
+            ("words", "key", "--tls-cert", "no certificate in PEM form"),
+            ("cert", "words", "--tls-key", "no private key in PEM form"),
+            ("junk", "key", "--tls-cert", "not a valid X.509"),
+            ("cert", "junk", "--tls-key", "failed to parse"),
+            ("cert", "cut", "--tls-key", "damaged"),
+            ("cert", "other", "--tls-key", "does not match"),
+            ("cert", "encrypted", "--tls-key", "is encrypted"),
+        ] {
+            let refusal = format!("{:#}", open(cert, key).err().unwrap());
+            let names_flag = refusal.starts_with(&format!("cannot use {flag} "));
+            assert!(names_flag && refusal.contains(cause), "{refusal}");
+        }
+    }
+}
