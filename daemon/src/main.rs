@@ -6,6 +6,7 @@ mod config;
 mod credentials;
 mod front;
 mod host;
+mod listen;
 mod report;
 mod serve;
 mod tier;

@@ -31,6 +31,22 @@ sections! {
         invalid_keys: u64,
         latency_ns: BTreeMap<String, Distribution>,
         pipeline_batch: Distribution,
+        regions: Vec<RegionReport>,
+    }
+
+    struct RegionReport {
+        name: String,
+        description: String,
+        default_ttl_ms: Option<u64>,
+        keys: u64,
+        expiring_keys: u64,
+        memory_bytes: u64,
+        socket_hits: u64,
+        socket_misses: u64,
+        writes: u64,
+        deletes: u64,
+        expired: u64,
+        evicted: u64,
     }
 
     struct MemoryReport {

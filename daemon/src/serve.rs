@@ -1,7 +1,6 @@
 //! Puts the daemon together, runs it, and stops it.
 
 use std::hash::{BuildHasher, RandomState};
-use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,15 +8,17 @@ use anyhow::{Context, Result, anyhow};
 use bytesize::ByteSize;
 use localcached_store::Store;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::cache::{Cache, Settings};
 use crate::config::{Budget, Config};
-use crate::front::{Limits, native};
+use crate::credentials::Credentials;
+use crate::front::{Limits, Services};
 use crate::host::liveness::Liveness;
 use crate::host::memory::{self, Sensor};
 use crate::host::socket::Claim;
 use crate::host::{process, systemd, versions};
+use crate::listen::Listeners;
 use crate::upkeep;
 
 /// How long a stop waits for clients to take the replies that they are owed.
@@ -34,12 +35,13 @@ pub fn run(config: &Config) -> Result<()> {
         .log_internal_errors(false)
         .init();
     for name in crate::config::unknown_variables() {
-        tracing::warn!("ignoring the variable {name:?}, which is not a setting");
+        warn!("ignoring the variable {name:?}, which is not a setting");
     }
     process::abort_on_panic();
     process::raise_descriptor_limit();
     let mut sensor = Sensor::new(&config.meminfo, config.cgroup.as_deref());
     let budget = config.budget(sensor.total_bytes())?;
+    let fronts = config.listeners.checked()?;
 
     // One thread serves every connection and is the arena's only writer.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -50,26 +52,33 @@ pub fn run(config: &Config) -> Result<()> {
             Some(listener) => (Claim::adopt(&listener)?, listener),
             None => Claim::listen(config.socket.as_deref(), config.socket_mode(), config.socket_group)?,
         };
+        let (listeners, _sockets) = Listeners::bind(config, &fronts, listener)?;
+        let credentials = open_credentials(config)?;
         // Dropped before the claim: the arena closes before a successor can take the socket.
         let (cache, _liveness) = open_cache(config, &budget, &claim)?;
         memory::watch(cache.clone(), sensor, budget.marks, budget.max_memory, config.pressure_poll)?;
         tokio::spawn(upkeep::run(cache.clone()));
+        tokio::spawn(cache.clone().commit_changes());
         tokio::spawn(systemd::feed_watchdog());
 
         let limits = Arc::new(Limits::new(budget.max_frame, config.max_connections.get(), budget.max_buffered));
-        let accepting = accept(listener, cache, &limits, config)?;
+        let services = Services { cache, limits, credentials };
+        let doors = listeners.serve(&services);
         info!(socket = ?claim.path, max_memory = %ByteSize(budget.max_memory as u64), "listening");
         systemd::notify_ready();
         let outcome = tokio::select! {
-            () = accepting => Ok(()),
             _ = terminate.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
             () = until_lost(&claim) => Err(anyhow!("stopping, since the socket {:?} was removed or replaced", claim.path)),
         };
+        drop(doors);
         outcome?;
         info!("stopping");
         systemd::notify_stopping();
-        drain(&limits).await;
+        drain(&services.limits).await;
+        if let Some(credentials) = &services.credentials {
+            credentials.close().await;
+        }
         Ok(())
     })
 }
@@ -90,20 +99,20 @@ fn open_cache(config: &Config, budget: &Budget, claim: &Claim) -> Result<(Cache,
         key_rule: config.keys.into(),
         pubsub_capacity: config.pubsub_capacity.get(),
         max_readers: config.max_readers,
+        max_value_bytes: budget.max_frame,
         first_version: versions::first_version(claim.lock_file.as_ref()),
     };
     Ok((Cache::new(store, settings, None), liveness))
 }
 
-fn accept(
-    listener: UnixListener,
-    cache: Cache,
-    limits: &Arc<Limits>,
-    config: &Config,
-) -> Result<impl Future<Output = ()>> {
-    listener.set_nonblocking(true)?;
-    let (listener, roles) = (tokio::net::UnixListener::from_std(listener)?, config.roles());
-    Ok(native::serve(listener, cache, Arc::clone(limits), move |stream| roles.identify(stream)))
+fn open_credentials(config: &Config) -> Result<Option<Credentials>> {
+    let Some(path) = &config.listeners.credentials else { return Ok(None) };
+    let credentials = Credentials::open(path)?;
+    if credentials.is_empty() {
+        warn!("nobody can log in yet; see `localcached user add` and `localcached key create`");
+    }
+    tokio::spawn(credentials.clone().upkeep());
+    Ok(Some(credentials))
 }
 
 /// With our socket gone, another daemon could start and take writes that our readers never see.

@@ -13,9 +13,9 @@ use super::Refusal;
 pub enum Role {
     /// Reads, scans, subscribes and sees statistics.
     Reader,
-    /// Also writes and deletes.
+    /// Also writes, deletes, publishes and makes regions.
     Writer,
-    /// Also flushes.
+    /// Also purges, drops and configures regions, and manages the daemon.
     Admin,
 }
 
@@ -27,21 +27,59 @@ pub struct Grant {
     pub regions: Option<Arc<BTreeSet<String>>>,
 }
 
+impl Grant {
+    pub const fn everywhere(role: Role) -> Self {
+        Self { role, regions: None }
+    }
+
+    /// What a peer has before it has shown any credentials.
+    pub fn nowhere() -> Self {
+        Self { role: Role::Reader, regions: Some(Arc::default()) }
+    }
+
+    #[inline]
+    pub fn covers(&self, region: &str) -> bool {
+        self.regions.as_ref().is_none_or(|regions| regions.contains(region))
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.regions.is_some()
+    }
+
+    #[inline]
+    pub fn require(&self, needed: Role) -> Result<(), Refusal> {
+        if self.role >= needed { Ok(()) } else { Err(Refusal::Role(needed)) }
+    }
+
+    #[inline]
+    pub fn require_in(&self, region: &str, needed: Role) -> Result<(), Refusal> {
+        self.require(needed)?;
+        if self.covers(region) { Ok(()) } else { Err(Refusal::Region) }
+    }
+
+    /// For what concerns the whole daemon.
+    pub fn require_everywhere(&self, needed: Role) -> Result<(), Refusal> {
+        self.require(needed)?;
+        if self.is_limited() { Err(Refusal::Region) } else { Ok(()) }
+    }
+}
+
 /// Whoever is at the other end of a connection.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Peer {
-    pub role: Role,
+    pub grant: Grant,
     /// The arena shows everything, including values that were replaced or deleted.
     pub may_map_arena: bool,
-    pub uid: u32,
+    /// Known on a Unix socket.
+    pub uid: Option<u32>,
     /// For operators only: it is missing across PID namespaces, and nothing relies on it.
     pub pid: Option<u32>,
 }
 
 impl Peer {
-    #[inline]
-    pub(super) fn require(&self, needed: Role) -> Result<(), Refusal> {
-        if self.role >= needed { Ok(()) } else { Err(Refusal::Role(needed)) }
+    /// A peer that is known by its credentials alone.
+    pub fn with(grant: Grant) -> Self {
+        Self { grant, may_map_arena: false, uid: None, pid: None }
     }
 }
 

@@ -2,25 +2,37 @@
 
 use std::cmp::Reverse;
 
+use hdrhistogram::Histogram;
 use localcached_protocol::reply::Stats;
-use localcached_store as store;
+use localcached_store::{self as store, Region};
 
-use super::Turn;
+use super::{Refusal, Role, Turn, metrics};
 use crate::report::{
     ClassReport, ConnectionsReport, EventsReport, IndexReport, MemoryReport, ReaderReport,
-    ReadersReport, ReadsReport, RemovalsReport, Report,
+    ReadersReport, ReadsReport, RegionReport, RemovalsReport, Report,
 };
 
 /// The report lists this many readers: those with the most pins, and then the most hits.
 const MAX_LISTED_READERS: usize = 64;
 
+/// A peer that is limited to some regions is told of those alone, and gets zero for the rest.
 impl Turn<'_> {
     /// The headline numbers.
     pub fn stats(&self) -> Stats {
+        if self.peer.grant.is_limited() {
+            let report = self.limited_report();
+            return Stats {
+                uptime_ms: report.uptime_ms,
+                keys_count: report.keys as u64,
+                approx_mem_bytes: report.memory.used_bytes as u64,
+                evictions_total: report.regions.iter().map(|region| region.evicted).sum(),
+                ..Stats::default()
+            };
+        }
         let state = &self.state;
         Stats {
             uptime_ms: self.uptime_ms(),
-            keys_count: state.store.key_count() as u64,
+            keys_count: self.key_count(),
             approx_mem_bytes: state.store.used_bytes() as u64,
             evictions_total: state.store.counts().evicted(),
             pubsub_topics: state.hub.topics() as u64,
@@ -31,14 +43,33 @@ impl Turn<'_> {
         }
     }
 
+    /// A region's settings and numbers, or `None` if there is no such region.
+    pub fn region_report(&self, name: &str) -> Result<Option<RegionReport>, Refusal> {
+        self.peer.grant.require_in(name, Role::Reader)?;
+        Ok(self.state.regions.find(name).map(|number| self.describe(number)))
+    }
+
+    /// The latency of every request so far, in nanoseconds.
+    pub fn latencies(&self) -> Histogram<u64> {
+        if self.peer.grant.is_limited() {
+            return metrics::new_histogram();
+        }
+        self.state.metrics.all_latencies()
+    }
+
     /// The extended report, to which the fronts contribute `connections`.
     pub fn report(&self, connections: ConnectionsReport) -> Report {
+        if self.peer.grant.is_limited() {
+            return self.limited_report();
+        }
         let state = &self.state;
         let (arena, counts) = (state.store.report(), state.store.counts());
+        let reads = &state.metrics.socket_reads;
+        let (socket_hits, socket_misses) = (reads.hits.get(), reads.misses.get());
         Report {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_ms: self.uptime_ms(),
-            keys: state.store.key_count(),
+            keys: self.key_count() as usize,
             memory: self.memory(&arena.memory),
             pressure: state.pressure.clone(),
             index: IndexReport {
@@ -51,12 +82,12 @@ impl Turn<'_> {
             },
             size_classes: arena.classes.iter().map(class).collect(),
             reads: ReadsReport {
-                hits: arena.arena_hits.saturating_add(state.metrics.socket_hits),
-                misses: arena.arena_misses.saturating_add(state.metrics.socket_misses),
+                hits: arena.arena_hits.saturating_add(socket_hits),
+                misses: arena.arena_misses.saturating_add(socket_misses),
                 arena_hits: arena.arena_hits,
                 arena_misses: arena.arena_misses,
-                socket_hits: state.metrics.socket_hits,
-                socket_misses: state.metrics.socket_misses,
+                socket_hits,
+                socket_misses,
             },
             removals: RemovalsReport {
                 expired: counts.expired,
@@ -75,7 +106,56 @@ impl Turn<'_> {
             invalid_keys: state.metrics.invalid_keys,
             latency_ns: state.metrics.latencies(),
             pipeline_batch: state.metrics.batches(),
+            regions: self.visible_regions().map(|number| self.describe(number)).collect(),
         }
+    }
+
+    fn limited_report(&self) -> Report {
+        let regions: Vec<_> = self.visible_regions().map(|number| self.describe(number)).collect();
+        let sum = |of: fn(&RegionReport) -> u64| regions.iter().map(of).sum::<u64>();
+        let (hits, misses) = (sum(|region| region.socket_hits), sum(|region| region.socket_misses));
+        Report {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_ms: self.uptime_ms(),
+            keys: sum(|region| region.keys) as usize,
+            memory: MemoryReport {
+                used_bytes: sum(|region| region.memory_bytes) as usize,
+                ..MemoryReport::default()
+            },
+            reads: ReadsReport {
+                hits,
+                misses,
+                socket_hits: hits,
+                socket_misses: misses,
+                ..ReadsReport::default()
+            },
+            regions,
+            ..Report::default()
+        }
+    }
+
+    fn describe(&self, number: Region) -> RegionReport {
+        let (region, counts) =
+            (&self.state.regions[number], self.state.store.region_counts(number));
+        let census = self.state.census(number);
+        RegionReport {
+            name: region.record.name.to_string(),
+            description: region.record.description.clone(),
+            default_ttl_ms: region.record.default_ttl.map(|ttl| ttl.as_millis() as u64),
+            keys: census.keys,
+            expiring_keys: census.expiring,
+            memory_bytes: counts.bytes as u64,
+            socket_hits: region.reads.hits.get(),
+            socket_misses: region.reads.misses.get(),
+            writes: region.writes,
+            deletes: region.deletes,
+            expired: counts.expired,
+            evicted: counts.evicted,
+        }
+    }
+
+    fn key_count(&self) -> u64 {
+        self.state.regions.numbers().map(|number| self.state.census(number).keys).sum()
     }
 
     fn uptime_ms(&self) -> u64 {
@@ -106,7 +186,7 @@ impl Turn<'_> {
             let peer = self.state.readers.get(&reader.id);
             ReaderReport {
                 pid: peer.and_then(|peer| peer.pid),
-                uid: peer.map(|peer| peer.uid),
+                uid: peer.and_then(|peer| peer.uid),
                 threads: reader.threads,
                 pins: reader.pins,
                 hits: reader.hits,

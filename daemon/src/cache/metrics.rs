@@ -1,5 +1,6 @@
 //! Counts and latencies of requests.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -10,62 +11,70 @@ use crate::report::Distribution;
 /// Longer requests are counted as this long: a minute.
 const MAX_LATENCY_NANOS: u64 = 60_000_000_000;
 
-/// The kinds of request whose latency is kept apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Operation {
-    Get,
-    Set,
-    Del,
-    Expire,
-    Increment,
-    GetMany,
-    SetMany,
-    DelMany,
-    Scan,
-    DelPrefix,
-    Flush,
-    Subscribe,
-    Attach,
-    Stats,
-    Ping,
-    Malformed,
+macro_rules! operations {
+    ($($variant:ident $name:literal,)*) => {
+        /// The kinds of request whose latency is kept apart.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Operation { $($variant,)* }
+
+        const NAMES: &[&str] = &[$($name,)*];
+    };
 }
 
-/// In the order of [`Operation`].
-const NAMES: [&str; Operation::Malformed as usize + 1] = [
-    "get",
-    "set",
-    "del",
-    "expire",
-    "increment",
-    "get_many",
-    "set_many",
-    "del_many",
-    "scan",
-    "del_prefix",
-    "flush",
-    "subscribe",
-    "attach",
-    "stats",
-    "ping",
-    "malformed",
-];
+operations! {
+    Get "get",
+    Set "set",
+    Del "del",
+    Expire "expire",
+    Increment "increment",
+    GetMany "get_many",
+    SetMany "set_many",
+    DelMany "del_many",
+    Scan "scan",
+    DelPrefix "del_prefix",
+    Flush "flush",
+    Subscribe "subscribe",
+    Attach "attach",
+    Stats "stats",
+    Ping "ping",
+    Malformed "malformed",
+    Inspect "inspect",
+    Copy "copy",
+    HashGet "hash_get",
+    HashSet "hash_set",
+    JsonGet "json_get",
+    JsonSet "json_set",
+    Search "search",
+    Transaction "transaction",
+    Publish "publish",
+    Auth "auth",
+    Connection "connection",
+    Administer "administer",
+}
+
+/// Reads that the daemon answered. They are counted while the entry is borrowed.
+#[derive(Debug, Default)]
+pub(super) struct Reads {
+    pub(super) hits: Cell<u64>,
+    pub(super) misses: Cell<u64>,
+}
+
+impl Reads {
+    #[inline]
+    pub(super) fn count(&self, hit: bool) {
+        if hit { &self.hits } else { &self.misses }.update(|count| count + 1);
+    }
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Metrics {
-    pub(super) socket_hits: u64,
-    pub(super) socket_misses: u64,
+    pub(super) socket_reads: Reads,
     pub(super) invalid_keys: u64,
     latencies: [Series; NAMES.len()],
     batches: Series,
 }
 
 impl Metrics {
-    #[inline]
-    pub(super) fn count_read(&mut self, hit: bool) {
-        *if hit { &mut self.socket_hits } else { &mut self.socket_misses } += 1;
-    }
-
     #[inline]
     pub(super) fn record_latency(&mut self, operation: Operation, latency: Duration) {
         self.latencies[operation as usize].record(latency.as_nanos() as u64);
@@ -83,6 +92,15 @@ impl Metrics {
         named.filter_map(|(name, series)| Some((name.to_string(), series.summary()?))).collect()
     }
 
+    /// In nanoseconds, for all operations together.
+    pub(super) fn all_latencies(&self) -> Histogram<u64> {
+        let mut all = new_histogram();
+        for histogram in self.latencies.iter().filter_map(|series| series.0.as_ref()) {
+            all.add(histogram).expect("the bounds are the same");
+        }
+        all
+    }
+
     pub(super) fn batches(&self) -> Distribution {
         self.batches.summary().unwrap_or_default()
     }
@@ -95,8 +113,7 @@ struct Series(Option<Histogram<u64>>);
 impl Series {
     #[inline]
     fn record(&mut self, value: u64) {
-        let new = || Histogram::new_with_max(MAX_LATENCY_NANOS, 2).expect("the bounds are valid");
-        self.0.get_or_insert_with(new).saturating_record(value);
+        self.0.get_or_insert_with(new_histogram).saturating_record(value);
     }
 
     fn summary(&self) -> Option<Distribution> {
@@ -112,4 +129,8 @@ impl Series {
             max: histogram.max(),
         })
     }
+}
+
+pub(super) fn new_histogram() -> Histogram<u64> {
+    Histogram::new_with_max(MAX_LATENCY_NANOS, 2).expect("the bounds are valid")
 }

@@ -1,23 +1,34 @@
 //! What every front calls. All changes pass through here, so none can skip permissions, versions,
 //! events, a tier or the statistics.
+//!
+//! A front takes a [`Turn`], makes sure with [`Turn::prepare`] that a request's keys are at hand,
+//! and then runs the whole request against a [`Keyspace`] without waiting.
 
 mod access;
 #[cfg(test)]
 pub mod allocations;
-mod decide;
+mod backing;
+mod catalog;
+mod documents;
 mod events;
-mod fills;
+mod fields;
+mod hashes;
 mod inspect;
+mod keys;
+mod keyspace;
+mod listing;
 mod metrics;
 mod op;
+mod refusal;
+mod regions;
+mod request;
 mod state;
-mod subscriber;
+mod strings;
 #[cfg(test)]
 pub mod testing;
-mod tiered;
-#[cfg(test)]
-mod tiered_tests;
 mod turn;
+mod wall_clock;
+mod watches;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -26,18 +37,27 @@ use std::time::Instant;
 use localcached_protocol::names::KeyRule;
 use localcached_shm_layout::clock;
 pub use localcached_store::PREFETCH_KEYS;
-use localcached_store::{Store, Urgency, Version};
-use tokio::sync::{Notify, RwLock};
+use localcached_store::{Store, Urgency};
+use tokio::sync::{Notify, Semaphore};
 
 pub use self::access::{Grant, Peer, Role};
-pub use self::events::SubscriberId;
+pub use self::backing::{Behind, Durability, Need, Receipt, Wait};
+pub use self::catalog::RegionEdit;
+pub use self::documents::search;
+pub use self::events::{EventKind, EventMark, Interest, Notice, SubscriberId};
+pub use self::fields::Fields;
+pub use self::keyspace::{Expiry, Keyspace, Value};
+pub use self::listing::{Listing, Pages, random_key};
 pub use self::metrics::Operation;
-pub use self::op::{Action, Answer, Condition, Op, Outcome, Pending, Refusal, Reply};
+pub use self::op::{Action, Condition, Op, Outcome, Reply};
+pub use self::refusal::Refusal;
 use self::state::State;
-pub use self::subscriber::{EventKind, EventMark, Notice};
 pub use self::turn::Turn;
+pub use self::wall_clock::Now;
+pub use self::watches::Watch;
 use crate::report::PressureReport;
-use crate::tier::Tier;
+
+const SEARCH_THREADS: usize = 2;
 
 /// The settings that the cache itself needs.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +65,8 @@ pub struct Settings {
     pub key_rule: KeyRule,
     pub pubsub_capacity: usize,
     pub max_readers: usize,
+    /// The longest that a value may be made by adding to it.
+    pub max_value_bytes: usize,
     /// Above every version that an earlier daemon gave out.
     pub first_version: u64,
 }
@@ -56,36 +78,35 @@ pub struct Cache(Arc<Shared>);
 struct Shared {
     /// Taken once for each batch of requests, and all but uncontended.
     state: Mutex<State>,
-    tier: Option<Box<dyn Tier>>,
-    /// Held shared by operations on the tier, and exclusively to clear it.
-    tier_gate: RwLock<()>,
     /// Signalled when there is upkeep to do that should not wait for the next tick.
     upkeep_wanted: Notify,
-    max_readers: usize,
+    /// Steps of searches that may be parsing at once.
+    searches: Arc<Semaphore>,
     started: Instant,
 }
 
 impl Cache {
-    /// With a tier, the store must have been made as tiered.
-    pub fn new(store: Store, settings: Settings, tier: Option<Box<dyn Tier>>) -> Self {
-        let state = State {
+    /// With something behind it, the store must have been made as tiered, and
+    /// [`Cache::commit_changes`] must be running.
+    pub fn new(store: Store, settings: Settings, behind: Option<Behind>) -> Self {
+        let mut state = State {
             store,
-            key_rule: settings.key_rule,
+            settings,
             last_version: settings.first_version,
-            floor: Version(0),
-            hub: events::Hub::new(settings.pubsub_capacity),
-            fills: fills::Fills::default(),
-            queues: tiered::Queues::default(),
+            regions: regions::Regions::default(),
+            hub: events::Hub::new(settings.pubsub_capacity, settings.key_rule),
+            watches: watches::Watches::default(),
+            backing: None,
+            wall_clock: wall_clock::WallClock::default(),
             readers: HashMap::new(),
             metrics: metrics::Metrics::default(),
             pressure: PressureReport::default(),
         };
+        state.open_regions(behind, clock::now());
         Self(Arc::new(Shared {
             state: Mutex::new(state),
-            tier,
-            tier_gate: RwLock::new(()),
             upkeep_wanted: Notify::new(),
-            max_readers: settings.max_readers,
+            searches: Arc::new(Semaphore::new(SEARCH_THREADS)),
             started: Instant::now(),
         }))
     }

@@ -1,18 +1,16 @@
-//! What fronts ask of the cache, and what they get back.
+//! The writes to one key that the simpler fronts share.
 
-use std::borrow::Cow;
-use std::pin::Pin;
 use std::time::Duration;
 
-use localcached_store::{Entry, Format, PutError, Version};
+use localcached_protocol::request::FieldEdit;
+use localcached_store::{Format, Version};
 
-use super::Role;
-use crate::tier::TierError;
+use super::hashes::Edited;
+use super::{Expiry, Keyspace, Refusal};
 
-/// An operation on one key. It borrows from the request unless it has to wait.
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Op<'a> {
-    pub key: Cow<'a, [u8]>,
+    pub key: &'a [u8],
     pub action: Action<'a>,
     /// Whether the key rule applies, which depends on the protocol.
     pub ruled: bool,
@@ -20,11 +18,11 @@ pub struct Op<'a> {
     pub quiet: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub enum Action<'a> {
-    Get,
+    /// With no `ttl`, the region's default applies.
     Put {
-        value: Cow<'a, [u8]>,
+        value: &'a [u8],
         format: Format,
         ttl: Option<Duration>,
         condition: Condition,
@@ -38,6 +36,7 @@ pub enum Action<'a> {
         delta: i64,
         ttl: Option<Duration>,
     },
+    EditHash(&'a [FieldEdit<'a>]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,82 +46,86 @@ pub enum Condition {
     Version(Version),
 }
 
-impl<'a> Op<'a> {
-    /// An operation on a key of any form, with its event.
-    pub fn new(key: &'a [u8], action: Action<'a>) -> Self {
-        Self { key: key.into(), action, ruled: false, quiet: false }
-    }
-
-    pub(super) fn into_owned(self) -> Op<'static> {
-        let action = match self.action {
-            Action::Get => Action::Get,
-            Action::Put { value, format, ttl, condition } => {
-                Action::Put { value: value.into_owned().into(), format, ttl, condition }
-            }
-            Action::Remove => Action::Remove,
-            Action::Expire { ttl } => Action::Expire { ttl },
-            Action::Increment { delta, ttl } => Action::Increment { delta, ttl },
-        };
-        Op { key: self.key.into_owned().into(), action, ruled: self.ruled, quiet: self.quiet }
-    }
-}
-
-impl Action<'_> {
-    /// Whether the outcome depends on what the key holds now.
-    pub(super) fn needs_current(&self) -> bool {
-        !matches!(self, Self::Put { condition: Condition::Always, .. })
-    }
-
-    pub(super) fn value_len(&self) -> usize {
-        if let Self::Put { value, .. } = self { value.len() } else { 0 }
-    }
-}
-
 /// How an operation that was not refused ended.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome<'a> {
-    /// With the time that the entry has left, if it has a deadline.
-    Found(Entry<Cow<'a, [u8]>>, Option<Duration>),
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
     Missing,
     Stored(Version),
     /// The condition of a write did not hold.
     Conflict,
     Integer(i64),
+    Edited(Edited),
     Done,
 }
 
-pub type Reply<'a> = Result<Outcome<'a>, Refusal>;
+pub type Reply = Result<Outcome, Refusal>;
 
-/// A reply that waits on a tier. The operation goes ahead whether or not this is polled.
-pub type Pending = Pin<Box<dyn Future<Output = Reply<'static>> + Send>>;
+impl<'a> Op<'a> {
+    /// An operation on a key of any form, with its event.
+    pub fn new(key: &'a [u8], action: Action<'a>) -> Self {
+        Self { key, action, ruled: false, quiet: false }
+    }
 
-/// What an operation gives at once.
-pub enum Answer<'a> {
-    Ready(Reply<'a>),
-    Pending(Pending),
+    /// Stores raw bytes, whatever the key holds.
+    pub fn put(key: &'a [u8], value: &'a [u8], ttl: Option<Duration>) -> Self {
+        Self::new(
+            key,
+            Action::Put { value, format: Format::Raw, ttl, condition: Condition::Always },
+        )
+    }
+
+    /// The key, if the outcome depends on what it holds now.
+    #[inline]
+    pub fn key_to_read(&self) -> Option<&'a [u8]> {
+        let is_blind = matches!(self.action, Action::Put { condition: Condition::Always, .. });
+        (!is_blind).then_some(self.key)
+    }
 }
 
-/// Why a request changed nothing. No message holds a key or a value.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
-    #[error("this needs the {0} role")]
-    Role(Role),
-    #[error("this user is served over the socket only")]
-    SocketOnly,
-    #[error("the key must have the form {0}, with no part empty; see --keys")]
-    KeyRule(&'static str),
-    #[error(
-        "a topic is t: and a key without its last part, such as t:billing:invoice, or ends in a wildcard, as in t:billing:* and t:*"
-    )]
-    Topic,
-    #[error(transparent)]
-    Store(#[from] PutError),
-    #[error("the value is not a decimal integer, or the sum would not fit in 64 bits")]
-    NotANumber,
-    #[error("{0}")]
-    Limit(&'static str),
-    #[error(transparent)]
-    Tier(#[from] TierError),
-    #[error("{0}")]
-    Internal(String),
+impl Keyspace<'_> {
+    /// Checks all that can be checked of an operation without looking at its key's entry.
+    #[inline]
+    pub fn admit(&mut self, op: &Op<'_>) -> Result<(), Refusal> {
+        if op.ruled {
+            self.check_key_rule(op.key)?;
+        }
+        match op.action {
+            Action::Put { value, .. } => self.check_size(op.key, value.len()),
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub fn execute(&mut self, op: &Op<'_>) -> Reply {
+        if op.ruled {
+            self.check_key_rule(op.key)?;
+        }
+        self.quiet = op.quiet;
+        let found = |found| if found { Outcome::Done } else { Outcome::Missing };
+        match op.action {
+            Action::Put { value, format, ttl, condition } => {
+                let holds = match condition {
+                    Condition::Always => true,
+                    Condition::Absent => self.peek(op.key).is_none(),
+                    Condition::Version(expected) => {
+                        self.peek(op.key).is_some_and(|entry| entry.version == expected)
+                    }
+                };
+                if !holds {
+                    return Ok(Outcome::Conflict);
+                }
+                let expiry = ttl.map_or(Expiry::Default, Expiry::After);
+                self.put(op.key, value, format, expiry).map(Outcome::Stored)
+            }
+            Action::Remove => self.remove(op.key).map(found),
+            Action::Expire { ttl } => {
+                self.set_expiry(op.key, ttl.map_or(Expiry::Never, Expiry::After)).map(found)
+            }
+            Action::Increment { delta, ttl } => {
+                let if_new = ttl.map_or(Expiry::Default, Expiry::After);
+                self.increment(op.key, delta, if_new).map(Outcome::Integer)
+            }
+            Action::EditHash(edits) => self.edit_hash(op.key, edits).map(Outcome::Edited),
+        }
+    }
 }

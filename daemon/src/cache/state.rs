@@ -2,31 +2,47 @@
 
 use std::collections::HashMap;
 
-use localcached_protocol::names::KeyRule;
-use localcached_store::{Key, ReaderId, Region, Store, Time, Version};
+use localcached_store::{
+    Entry, Format, HashEdit, PutError, ReaderId, Region, Store, Time, Version,
+};
 
-use super::events::Hub;
-use super::fills::Fills;
+use super::backing::Backing;
+use super::events::{EventKind, Hub};
 use super::metrics::Metrics;
-use super::subscriber::EventKind;
-use super::tiered::Queues;
-use super::{Peer, Refusal};
+use super::regions::Regions;
+use super::wall_clock::WallClock;
+use super::watches::Watches;
+use super::{Fields, Peer, Refusal, Settings, Value};
 use crate::report::PressureReport;
-use crate::tier::Change;
+use crate::tier::{Census, NameRef, RegionChange};
 
-#[derive(Debug)]
 pub(super) struct State {
     pub(super) store: Store,
-    pub(super) key_rule: KeyRule,
+    pub(super) settings: Settings,
     pub(super) last_version: u64,
-    /// The arena takes lower versions for flushed.
-    pub(super) floor: Version,
+    pub(super) regions: Regions,
     pub(super) hub: Hub,
-    pub(super) fills: Fills,
-    pub(super) queues: Queues,
+    pub(super) watches: Watches,
+    pub(super) backing: Option<Box<Backing>>,
+    pub(super) wall_clock: WallClock,
     pub(super) readers: HashMap<ReaderId, Peer>,
     pub(super) metrics: Metrics,
     pub(super) pressure: PressureReport,
+}
+
+/// What has been decided for one key.
+#[derive(Clone, Copy)]
+pub(super) enum Change<'a> {
+    Put(Entry<&'a [u8]>),
+    /// With the hash's number of fields afterwards, which is not zero, and about its size.
+    EditHash {
+        edit: &'a HashEdit<'a>,
+        len: usize,
+        bytes: usize,
+    },
+    /// For a key that is known to be there.
+    Deadline(Option<Time>),
+    Remove,
 }
 
 impl State {
@@ -40,54 +56,125 @@ impl State {
         self.store.drop_departed_readers(|id| _ = self.readers.remove(&id));
     }
 
-    /// Makes a decided change readable, and then tells subscribers.
+    /// The region, for a request whose reply depends on it.
     #[inline]
-    pub(super) fn publish(
+    pub(super) fn look_up_region(&self, name: &str) -> Option<Region> {
+        if let Some(backing) = &self.backing {
+            backing.journal.rely_on_regions(|changed| changed == name);
+        }
+        self.regions.find(name)
+    }
+
+    /// The key's live entry. `warm` counts this as a use of it.
+    #[inline]
+    pub(super) fn find(
+        &self,
+        region: Region,
+        key: &[u8],
+        warm: bool,
+        now: Time,
+    ) -> Option<Entry<Value<'_>>> {
+        let Some(backing) = &self.backing else { return self.in_arena(region, key, warm, now) };
+        backing.find(self, NameRef { space: self.regions.space(region), key }, warm, now).ok()?
+    }
+
+    #[inline]
+    pub(super) fn in_arena(
+        &self,
+        region: Region,
+        key: &[u8],
+        warm: bool,
+        now: Time,
+    ) -> Option<Entry<Value<'_>>> {
+        let key = self.store.key(region, key);
+        let entry = if warm { self.store.get(&key, now) } else { self.store.peek(&key, now) }?;
+        Some(entry.with_value(match entry.format {
+            Format::Hash => Value::Hash(Fields::in_arena(&self.store, entry.value)),
+            _ => Value::Bytes(entry.value),
+        }))
+    }
+
+    pub(super) fn census(&self, region: Region) -> Census {
+        if let Some(backing) = &self.backing {
+            return backing.tier.census(self.regions.space(region));
+        }
+        let counts = self.store.region_counts(region);
+        Census { keys: counts.keys as u64, expiring: counts.expiring as u64 }
+    }
+
+    /// Makes a change readable and then tells subscribers, or leaves both to the tier's journal.
+    #[inline]
+    pub(super) fn change(
         &mut self,
-        key: &Key<'_>,
-        change: &Change<'_>,
+        region: Region,
+        key: &[u8],
+        change: Change<'_>,
         quiet: bool,
         now: Time,
     ) -> Result<(), Refusal> {
-        match change {
-            Change::Put(entry) => self.store.put(key, entry.with_value(&*entry.value), now)?,
-            Change::Remove => _ = self.store.remove(key, now),
-            Change::Deadline(deadline) => _ = self.store.set_deadline(key, *deadline, now),
+        let kind = match change {
+            Change::Put(_) | Change::EditHash { .. } => Some(EventKind::TableChanged),
+            Change::Remove => Some(EventKind::Invalidate),
+            Change::Deadline(_) => None,
+        };
+        let event = kind.filter(|_| !quiet);
+        if self.backing.is_some() {
+            self.journal_change(region, key, change, event, now)?;
+        } else {
+            let hashed = self.store.key(region, key);
+            match change {
+                Change::Put(entry) => self.store.put(&hashed, entry, now)?,
+                Change::EditHash { edit, .. } => {
+                    self.store.edit_hash(&hashed, HashEdit { ..*edit }, now)?
+                }
+                Change::Deadline(deadline) => _ = self.store.set_deadline(&hashed, deadline, now),
+                Change::Remove => _ = self.store.remove(&hashed, now),
+            }
+            if let Some(kind) = event {
+                self.hub.publish(kind, &self.regions[region].record.name, key);
+            }
         }
-        self.announce(key, change, quiet);
+        let tenant = &mut self.regions[region];
+        *if matches!(change, Change::Remove) { &mut tenant.deletes } else { &mut tenant.writes } +=
+            1;
+        self.watches.touch(&tenant.record.name, key);
         Ok(())
     }
 
-    /// Publishes a change that a tier holds by dropping the arena's copy, which cannot fail.
-    pub(super) fn publish_uncached(
-        &mut self,
-        key: &Key<'_>,
-        change: &Change<'_>,
-        quiet: bool,
-        now: Time,
-    ) {
-        self.store.remove(key, now);
-        self.announce(key, change, quiet);
-    }
-
-    /// Empties the cache with one store.
-    pub(super) fn publish_flush(&mut self) {
-        self.floor = self.next_version();
-        self.store.purge(Region::DEFAULT, self.floor);
-        self.fills.void_all();
-        self.hub.publish_gap();
-    }
-
-    #[inline]
-    fn announce(&mut self, key: &Key<'_>, change: &Change<'_>, quiet: bool) {
-        self.fills.void(key.bytes);
-        let kind = match change {
-            Change::Put(_) => EventKind::TableChanged,
-            Change::Remove => EventKind::Invalidate,
-            Change::Deadline(_) => return,
-        };
-        if !quiet {
-            self.hub.publish(kind, key.bytes, self.key_rule);
+    /// [`State::change`] for a region.
+    pub(super) fn change_region(&mut self, change: RegionChange, now: Time) -> Result<(), Refusal> {
+        let (number, after) = (change.number, change.after.clone());
+        let emptied = change.emptied().map(|region| region.name.clone());
+        if let Some(backing) = &mut self.backing {
+            backing.journal.record_region(change, emptied, now)?;
+        } else {
+            self.publish_region(&change, now)?;
+            emptied.inspect(|name| self.hub.publish_gap(name));
         }
+        self.regions.set(number, after);
+        Ok(())
+    }
+
+    /// Brings the arena in line with a change to a region. Its floor is set even if this fails.
+    pub(super) fn publish_region(
+        &mut self,
+        change: &RegionChange,
+        now: Time,
+    ) -> Result<(), PutError> {
+        let number = change.number;
+        match (&change.before, &change.after) {
+            (None, Some(new)) if number != Region::DEFAULT => {
+                let opened = self.store.open_region(new.name.as_bytes(), number, new.floor, now);
+                return opened.inspect_err(|_| self.store.purge(number, new.floor));
+            }
+            (Some(old), Some(new)) if old.floor == new.floor => {}
+            (_, Some(new)) => self.store.purge(number, new.floor),
+            (Some(old), None) => {
+                let floor = self.next_version();
+                self.store.close_region(old.name.as_bytes(), number, floor, now);
+            }
+            (None, None) => {}
+        }
+        Ok(())
     }
 }

@@ -1,44 +1,55 @@
 //! For tests: a cache, and a tier whose calls finish only when the test says so.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use localcached_protocol::names::KeyRule;
+use localcached_protocol::names::{DEFAULT_REGION, KeyRule};
 use localcached_shm_layout::clock;
-use localcached_store::{Config, Entry, Format, Region, Store, Version};
+use localcached_store::{Config, Entry, Format, Region, Store, Time, Version};
 use tokio::sync::oneshot;
 
-use super::{Cache, Peer, Role, Settings};
-use crate::tier::{Change, Tier, TierError, Work};
+use super::{Behind, Cache, Durability, Grant, Peer, Role, Settings, Value};
+use crate::tier::{
+    Batch, Census, Listed, NameRef, Page, Record, RegionRecord, Space, Step, Tier, TierError, Work,
+};
 
-pub const ADMIN: Peer = Peer { role: Role::Admin, may_map_arena: true, uid: 0, pid: None };
-/// The version of what a tier holds from the start.
-pub const OLD_VERSION: Version = Version(7);
+pub const ADMIN: Peer =
+    Peer { grant: Grant::everywhere(Role::Admin), may_map_arena: true, uid: None, pid: None };
+const FIRST_FLOOR: Version = Version(1);
 
-pub fn cache(tier: Option<Box<dyn Tier>>) -> Cache {
-    let config = Config { max_memory: 16 << 20, max_keys: None, seed: 1, tiered: tier.is_some() };
+pub fn cache(behind: Option<Behind>, max_keys: Option<usize>) -> Cache {
+    let config = Config { max_memory: 16 << 20, max_keys, seed: 1, tiered: behind.is_some() };
     let settings = Settings {
         key_rule: KeyRule::Strict,
         pubsub_capacity: 100,
         max_readers: 1,
+        max_value_bytes: 8 << 20,
         first_version: 100,
     };
-    Cache::new(Store::new(config).unwrap(), settings, tier)
+    Cache::new(Store::new(config).unwrap(), settings, behind)
 }
 
-/// A cache with nothing in memory, in front of a tier that holds these entries.
-pub fn tiered(entries: &[(&str, &str)]) -> (Cache, DelayingTier) {
+/// A cache with room for two keys and nothing in memory, in front of a tier that holds these.
+pub fn tiered(durability: Durability, entries: &[(&str, &str)]) -> (Cache, DelayingTier) {
     let tier = DelayingTier::default();
-    entries.iter().for_each(|(key, value)| tier.put_directly(key, value));
-    (cache(Some(Box::new(tier.clone()))), tier)
+    for (key, value) in entries {
+        let (format, version) = (Format::Json, Version(7));
+        let entry = Entry { value: value.as_bytes().into(), format, deadline: None, version };
+        tier.held().records.insert((FIRST_FLOOR, key.to_string()), Record::Bytes(entry));
+    }
+    let regions = vec![RegionRecord::new(DEFAULT_REGION, FIRST_FLOOR)];
+    let cache = cache(Some(Behind { tier: Arc::new(tier.clone()), durability, regions }), Some(2));
+    tokio::spawn(cache.clone().commit_changes());
+    (cache, tier)
 }
 
-/// What a reader of the arena would find.
+/// What a reader of the arena would find. A hash shows its fields' values.
 pub fn in_memory(cache: &Cache, key: &str) -> Option<String> {
-    let store = &cache.lock().store;
-    store
-        .peek(&store.key(Region::DEFAULT, key.as_bytes()), clock::now())
-        .map(|entry| text(entry.value))
+    let state = cache.lock();
+    Some(match state.in_arena(Region::DEFAULT, key.as_bytes(), false, clock::now())?.value {
+        Value::Bytes(bytes) => text(bytes),
+        Value::Hash(fields) => fields.iter().map(|(_, value)| text(value)).collect(),
+    })
 }
 
 /// Lets the other tasks go as far as they can. They share this thread and wait on nothing outside
@@ -49,30 +60,38 @@ pub async fn settle() {
     }
 }
 
-/// Its calls are named `load KEY`, `commit KEY` and `clear`.
+/// Its calls are named `load KEY`, `commit KEY KEY…`, `scan` and `recover`.
 #[derive(Clone, Default)]
 pub struct DelayingTier(Arc<Mutex<Held>>);
 
 #[derive(Default)]
 struct Held {
-    entries: Entries,
+    records: BTreeMap<(Version, String), Record>,
     calls: Vec<(String, oneshot::Sender<Result<(), TierError>>)>,
+    latest: Option<Arc<Batch>>,
+    has_latest: bool,
 }
 
-type Entries = HashMap<String, Entry<Vec<u8>>>;
+impl Held {
+    fn apply_latest(&mut self) {
+        self.has_latest = true;
+        for (name, record) in &self.latest.as_ref().unwrap().entries {
+            let held =
+                self.records.entry((name.space.floor, text(&name.key))).or_insert(Record::Absent);
+            match (held, record) {
+                (Record::Hash(whole), Record::Hash(edit)) if !edit.value.is_whole => {
+                    let mut fields = std::mem::take(&mut whole.value.fields);
+                    fields.extend(edit.value.fields.clone());
+                    *whole = edit.clone();
+                    (whole.value.is_whole, whole.value.fields) = (true, fields);
+                }
+                (held, _) => *held = record.clone(),
+            }
+        }
+    }
+}
 
 impl DelayingTier {
-    /// Changes the tier behind the cache's back.
-    pub fn put_directly(&self, key: &str, value: &str) {
-        let entry = Entry {
-            value: value.into(),
-            format: Format::Json,
-            deadline: None,
-            version: OLD_VERSION,
-        };
-        self.held().entries.insert(key.into(), entry);
-    }
-
     /// The calls under way, in alphabetical order.
     pub async fn calls(&self) -> Vec<String> {
         settle().await;
@@ -89,6 +108,11 @@ impl DelayingTier {
         self.finish(call, Err(TierError("the tier failed".into()))).await;
     }
 
+    /// Has the commit that failed take effect after all.
+    pub fn land(&self) {
+        self.held().apply_latest();
+    }
+
     async fn finish(&self, call: &str, result: Result<(), TierError>) {
         let calls = self.calls().await;
         let at = self.held().calls.iter().position(|(name, _)| name == call);
@@ -100,11 +124,19 @@ impl DelayingTier {
     fn begin<T>(
         &self,
         name: String,
-        effect: impl FnOnce(&mut Entries) -> T + Send + 'static,
+        effect: impl FnOnce(&mut Held) -> T + Send + 'static,
     ) -> Work<T> {
         let ((sender, released), tier) = (oneshot::channel(), self.clone());
         self.held().calls.push((name, sender));
-        Box::pin(async move { released.await.unwrap().map(|()| effect(&mut tier.held().entries)) })
+        Box::pin(async move { released.await.unwrap().map(|()| effect(&mut tier.held())) })
+    }
+
+    fn keys_in(&self, space: Space) -> Vec<String> {
+        let records = &self.held().records;
+        let live = records
+            .iter()
+            .filter(|(name, record)| name.0 == space.floor && **record != Record::Absent);
+        live.map(|(name, _)| name.1.clone()).collect()
     }
 
     fn held(&self) -> MutexGuard<'_, Held> {
@@ -113,29 +145,42 @@ impl DelayingTier {
 }
 
 impl Tier for DelayingTier {
-    fn load(&self, key: &[u8]) -> Work<Option<Entry<Vec<u8>>>> {
+    fn may_hold(&self, name: NameRef<'_>) -> bool {
+        name.key.ends_with(b"maybe") || self.keys_in(name.space).contains(&text(name.key))
+    }
+
+    fn load(&self, name: NameRef<'_>) -> Work<Record> {
         // Read at the start, so that it can be out of date by the end.
-        let entry = self.held().entries.get(&text(key)).cloned();
-        self.begin(format!("load {}", text(key)), |_| entry)
+        let record = self.held().records.get(&(name.space.floor, text(name.key))).cloned();
+        self.begin(format!("load {}", text(name.key)), |_| record.unwrap_or(Record::Absent))
     }
 
-    fn commit(&self, key: &[u8], change: &Change<'_>) -> Work<()> {
-        let key = text(key);
-        let entry = match change {
-            Change::Put(entry) => Some(entry.with_value(entry.value.to_vec())),
-            Change::Remove => None,
-            &Change::Deadline(deadline) => {
-                self.held().entries.get(&key).map(|entry| Entry { deadline, ..entry.clone() })
-            }
-        };
-        self.begin(format!("commit {key}"), |entries| match entry {
-            Some(entry) => _ = entries.insert(key, entry),
-            None => _ = entries.remove(&key),
-        })
+    fn scan(&self, space: Space, _: Step) -> Work<Page> {
+        let listed =
+            |key: String| Listed { key: key.into(), format: Format::Raw, value: Vec::new() };
+        let entries = self.keys_in(space).into_iter().map(listed).collect();
+        self.begin("scan".into(), |_| Page { next: 0, entries })
     }
 
-    fn clear(&self) -> Work<()> {
-        self.begin("clear".into(), Entries::clear)
+    fn census(&self, space: Space) -> Census {
+        Census { keys: self.keys_in(space).len() as u64, expiring: 0 }
+    }
+
+    fn commit(&self, batch: Arc<Batch>) -> Work<()> {
+        let name =
+            batch.entries.keys().fold("commit".to_owned(), |name, it| name + " " + &text(&it.key));
+        let mut held = self.held();
+        (held.latest, held.has_latest) = (Some(batch), false);
+        drop(held);
+        self.begin(name, Held::apply_latest)
+    }
+
+    fn recover(&self) -> Work<bool> {
+        self.begin("recover".into(), |held| held.has_latest)
+    }
+
+    fn tidy(&self, _: Time) -> Work<bool> {
+        Box::pin(async { Ok(false) })
     }
 }
 

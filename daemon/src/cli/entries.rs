@@ -10,21 +10,21 @@ use localcached_client::{Event, Format, SetOptions};
 use localcached_protocol::request::MAX_FRAME_BYTES;
 use serde::de::IgnoredAny;
 
-use super::{Found, Target, text};
+use super::{Found, Place, Target, text};
 use crate::config::values;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Get {
-    /// The key, as a rule of the form svc:table:pk
+    /// The key, which in the default region has the form svc:table:pk as a rule
     key: OsString,
     #[command(flatten)]
-    target: Target,
+    place: Place,
 }
 
 impl Get {
     /// A pipe or a file gets the exact bytes. A terminal gets them escaped, and a line end.
     pub(super) fn run(self) -> Result<Found> {
-        let Some(value) = self.target.reader()?.get(self.key.as_bytes())? else {
+        let Some(value) = self.place.reader()?.get(self.key.as_bytes())? else {
             return Ok(not_found());
         };
         let mut out = io::stdout().lock();
@@ -40,7 +40,7 @@ impl Get {
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Set {
-    /// The key, as a rule of the form svc:table:pk
+    /// The key, which in the default region has the form svc:table:pk as a rule
     key: OsString,
 
     /// The value, or - to read it from standard input
@@ -60,7 +60,7 @@ pub(super) struct Set {
     quiet: bool,
 
     #[command(flatten)]
-    target: Target,
+    place: Place,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -95,28 +95,28 @@ impl Set {
         };
         let options = self.ttl.into_iter().fold(SetOptions::new(), SetOptions::ttl);
         let options = if self.quiet { options.quiet() } else { options };
-        self.target.connect()?.set_with(self.key.as_bytes(), &value, format, options)?;
+        self.place.connect()?.set_with(self.key.as_bytes(), &value, format, options)?;
         Ok(())
     }
 }
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Del {
-    /// The key, as a rule of the form svc:table:pk
+    /// The key, which in the default region has the form svc:table:pk as a rule
     key: OsString,
     #[command(flatten)]
-    target: Target,
+    place: Place,
 }
 
 impl Del {
     pub(super) fn run(self) -> Result<Found> {
-        Ok(self.target.connect()?.del(self.key.as_bytes())? || not_found())
+        Ok(self.place.connect()?.del(self.key.as_bytes())? || not_found())
     }
 }
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Watch {
-    /// A topic such as t:billing:invoice, or a wildcard such as 't:billing:*'
+    /// A topic such as t:billing:invoice or r:REGION, or a wildcard such as 't:billing:*'
     topic: String,
     #[command(flatten)]
     target: Target,

@@ -3,6 +3,7 @@
 mod bench;
 mod credentials;
 mod entries;
+mod regions;
 mod stats;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use localcached_client::{Client, ConnectOptions};
 
 use crate::config::{self, Config, values};
+use crate::front::native::Order;
 
 /// One cache for every process on a Linux host, read from shared memory.
 ///
@@ -41,8 +43,10 @@ enum Command {
     Set(entries::Set),
     /// Delete a key
     Del(entries::Del),
-    /// Delete every key
-    Flush(Target),
+    /// Delete every key of a region
+    Flush(regions::Flush),
+    /// List, make, configure, purge and drop regions
+    Region(regions::Region),
     /// Check that the daemon answers
     Ping(Target),
     /// Show the state of the cache and its arena
@@ -89,6 +93,31 @@ impl Target {
     fn connect(&self) -> Result<Client> {
         Ok(Client::connect_with(&self.options().shared_memory(false))?)
     }
+
+    fn order(&self, order: &Order) -> Result<serde_json::Value> {
+        Ok(serde_json::from_slice(&self.connect()?.administer(&serde_json::to_vec(order)?)?)?)
+    }
+}
+
+/// Which region of which daemon a subcommand works in.
+#[derive(Debug, clap::Args)]
+struct Place {
+    /// The region
+    #[arg(long, value_name = "NAME", default_value = "default", value_parser = values::region)]
+    region: String,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Place {
+    fn reader(&self) -> Result<Client> {
+        Ok(self.target.reader()?.region(&self.region)?)
+    }
+
+    fn connect(&self) -> Result<Client> {
+        Ok(self.target.connect()?.region(&self.region)?)
+    }
 }
 
 /// Whether the key that a subcommand was given is there.
@@ -121,11 +150,12 @@ fn execute(command: Command) -> Result<Found> {
     match command {
         Command::Get(get) => return get.run(),
         Command::Del(del) => return del.run(),
+        Command::Region(region) => return region.run(),
         Command::User(user) => return user.run(),
         Command::Key(key) => return key.run(),
         Command::Serve(config) => crate::serve::run(&config)?,
         Command::Set(set) => set.run()?,
-        Command::Flush(target) => target.connect()?.flush()?,
+        Command::Flush(flush) => flush.run()?,
         Command::Ping(target) => {
             target.connect()?.ping()?;
             writeln!(io::stdout(), "PONG")?;

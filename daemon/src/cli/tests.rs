@@ -9,7 +9,8 @@ const ARGUMENTS: &str = "SETTINGS_TEST_ARGUMENTS";
 /// Three values that the flag takes, none of them its default where it has so many.
 fn samples(flag: &clap::Arg) -> [&'static str; 3] {
     match flag.get_value_names().unwrap()[0].as_str() {
-        "PATH" | "FILE" | "DIR" | "MODE" | "NAME" | "N" | "SIZE" => ["101", "102", "103"],
+        "PATH" | "FILE" | "DIR" | "MODE" | "NAME" | "N" | "SIZE" | "ADDR" => ["101", "102", "103"],
+        "BOOL" => ["true", "false", "true"],
         "LIST" => ["1,@2", "3,4", "@5"],
         "RULE" => ["env", "any", "strict"],
         "LEVEL" => ["off", "warn", "trace"],
@@ -46,13 +47,14 @@ fn for_every_setting_a_flag_beats_a_variable_which_beats_the_file() {
     for flag in serve.get_arguments().filter(|flag| flag.get_id() != "config") {
         let (name, [in_file, in_variable, in_flag]) = (flag.get_long().unwrap(), samples(flag));
         let variable = format!("LOCALCACHED_{}", name.to_uppercase().replace('-', "_"));
-        let (variable, option) = (Some((&*variable, in_variable)), format!("--{name}"));
+        let (variable, option) =
+            (Some((&*variable, in_variable)), |value| format!("--{name}={value}"));
         std::fs::write(path, format!("{name} = {in_file:?}")).unwrap();
 
-        let expected = samples(flag).map(|value| settings(&[&option, value], None));
+        let expected = samples(flag).map(|value| settings(&[&option(value)], None));
         assert!(expected[0] != expected[1] && expected[1] != expected[2], "{name}");
         assert_eq!(settings(&["--config", path], None), expected[0]);
         assert_eq!(settings(&["--config", path], variable), expected[1]);
-        assert_eq!(settings(&["--config", path, &option, in_flag], variable), expected[2]);
+        assert_eq!(settings(&["--config", path, &option(in_flag)], variable), expected[2]);
     }
 }

@@ -41,11 +41,12 @@ fn as_flag_values(value: &Value, as_written: &str) -> Result<Vec<String>> {
         // Kept as written, or `socket-mode = 0o660` would arrive as 432 and be read as octal again.
         Value::Integer(_) if as_written.starts_with("0o") => vec![as_written.to_owned()],
         Value::Integer(number) => vec![number.to_string()],
+        Value::Boolean(switch) => vec![switch.to_string()],
         Value::Float(number) => vec![number.to_string()],
         Value::Array(items) => {
             items.iter().map(|item| as_flag_values(item, "")).collect::<Result<Vec<_>>>()?.concat()
         }
-        _ => bail!("it takes a string or a number, not a {}", value.type_str()),
+        _ => bail!("it takes a string, a number, true or false, not a {}", value.type_str()),
     })
 }
 

@@ -2,6 +2,7 @@
 //! precedence, and is declared once, here.
 
 mod file;
+mod listeners;
 pub mod values;
 
 use std::num::NonZeroUsize;
@@ -17,9 +18,10 @@ use tracing::level_filters::LevelFilter;
 use tracing::warn;
 
 pub use self::file::with_file_defaults;
+pub use self::listeners::{Address, Front};
 use self::values::{Keys, Size};
 use crate::host::memory::Marks;
-use crate::host::peers::{Principal, Roles, parse_group};
+use crate::host::peers::{Member, Principal, Roles, parse_group};
 
 /// Room for any request that has a short key and no value.
 const MIN_FRAME_BYTES: usize = 64;
@@ -96,17 +98,17 @@ pub struct Config {
     #[arg(long, value_name = "DIR", help_heading = "Memory pressure")]
     pub cgroup: Option<PathBuf>,
 
-    /// Users and @groups that may only read. Once readers or writers are named, all others are refused
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Principal::parse, help_heading = "Access")]
-    readers: Vec<Principal>,
+    /// Users and @groups that may only read; NAME:a+b limits one to those regions. Once readers or writers are named, all others are refused
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Member::parse, help_heading = "Access")]
+    readers: Vec<Member>,
 
     /// Users and @groups that may read and write [default: all who can open the socket]
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Principal::parse, help_heading = "Access")]
-    writers: Vec<Principal>,
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Member::parse, help_heading = "Access")]
+    writers: Vec<Member>,
 
     /// Users and @groups that may also flush, as root and the daemon's own user always may
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Principal::parse, help_heading = "Access")]
-    admins: Vec<Principal>,
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Member::parse, help_heading = "Access")]
+    admins: Vec<Member>,
 
     /// Users and @groups that are never given the arena, and so read over the socket
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Principal::parse, help_heading = "Access")]
@@ -123,6 +125,9 @@ pub struct Config {
     /// The most that connections may buffer together, beyond 128KiB each
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = Size::parse, help_heading = "Limits")]
     max_buffered: Size,
+
+    #[command(flatten)]
+    pub listeners: listeners::Listeners,
 }
 
 /// The settings that depend on the host's memory or on each other, checked.

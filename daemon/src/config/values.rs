@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use localcached_protocol::names::KeyRule;
+use localcached_protocol::names::{self, KeyRule};
 
 /// An amount of memory.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -55,6 +55,19 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     let span = humantime::parse_duration(text.trim())
         .map_err(|_| "write a time with its unit, such as 150ms or 5m")?;
     if span < Duration::from_millis(1) { Err("the shortest time is 1ms".into()) } else { Ok(span) }
+}
+
+/// On or off.
+pub fn switch(text: &str) -> Result<bool, String> {
+    match &*text.trim().to_ascii_lowercase() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("write true or false".into()),
+    }
+}
+
+pub fn region(text: &str) -> Result<String, &'static str> {
+    names::region(text.as_bytes()).map(str::to_owned)
 }
 
 /// Permission bits, in octal.

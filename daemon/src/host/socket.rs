@@ -38,7 +38,8 @@ impl Claim {
             .with_context(|| format!("cannot listen on --socket {}", path.display()))
     }
 
-    fn listen_at(path: &Path, mode: u32, group: Option<u32>) -> Result<(Self, UnixListener)> {
+    /// Listens at this path, under the same condition.
+    pub fn listen_at(path: &Path, mode: u32, group: Option<u32>) -> Result<(Self, UnixListener)> {
         ensure!(
             SocketAddr::from_pathname(path).is_ok(),
             "the path is too long for a socket; 107 bytes is the most"

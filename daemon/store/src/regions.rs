@@ -139,6 +139,12 @@ impl Store {
         *counts = RegionCounts { keys: 0, expiring: 0, bytes: 0, ..*counts };
     }
 
+    /// The floor that readers see.
+    #[inline]
+    pub fn floor(&self, region: Region) -> Version {
+        Version(self.words()[word::FLOORS + region.index()].load(Ordering::Relaxed))
+    }
+
     /// What the region holds, and has lost.
     pub fn region_counts(&self, region: Region) -> RegionCounts {
         self.regions.counts.get(region.index()).copied().unwrap_or_default()

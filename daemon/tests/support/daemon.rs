@@ -10,7 +10,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-use super::{PATIENCE, Raw, wait_until};
+use super::{PATIENCE, Raw, Resp, wait_until};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_localcached");
 
@@ -52,6 +52,14 @@ impl Daemon {
         daemon
     }
 
+    /// With RESP on a Unix socket, where the test's user is an admin.
+    pub fn start_with_resp(flags: &[&str]) -> Self {
+        let mut daemon = Self::prepare(binary(), flags);
+        daemon.command.env("LOCALCACHED_RESP", daemon.folder.path().join("resp"));
+        daemon.launch();
+        daemon
+    }
+
     /// Sets a daemon up without launching it. `command` runs the binary, perhaps through a wrapper.
     pub fn prepare(mut command: Command, flags: &[&str]) -> Self {
         let folder = tempfile::Builder::new().prefix("lc").tempdir().unwrap();
@@ -82,6 +90,18 @@ impl Daemon {
 
     pub fn socket(&self) -> PathBuf {
         self.folder.path().join("socket")
+    }
+
+    /// Where a front listens, by the name of its flag.
+    pub fn address(&self, front: &str) -> String {
+        let log = self.log();
+        let (_, rest) =
+            log.rsplit_once(&format!("serving --{front} address=\"")).expect("the front is on");
+        rest.split('"').next().unwrap().to_owned()
+    }
+
+    pub fn resp(&self) -> Resp {
+        Resp::connect(&self.address("resp"))
     }
 
     pub fn meminfo(&self) -> PathBuf {

@@ -5,12 +5,14 @@
 mod actor;
 mod daemon;
 mod raw;
+mod resp;
 
 use std::time::{Duration, Instant};
 
 pub use actor::{Actor, act};
 pub use daemon::{BINARY, Daemon, binary, write_meminfo};
 pub use raw::{Raw, frame, set_frame, str_frame};
+pub use resp::{Reply, Resp, Socket, connect};
 
 /// How long any wait may take before the test fails. It is a bound, not a target.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -6,67 +6,57 @@ use std::io::Write;
 use localcached_protocol::reply::{self, Push};
 use localcached_protocol::wire::Append;
 use localcached_protocol::{Status, frame};
-use localcached_store::PutError;
+use localcached_store::{Entry, PutError, Time};
 
-use crate::cache::{EventKind, Notice, Outcome, Refusal, Reply};
-
-pub(super) const BUFFERS_FULL: &str =
-    "the daemon's buffers are full; try again later, or see --max-buffered";
+use crate::cache::{EventKind, Fields, Notice, Now, Outcome, Refusal, Reply};
 
 /// Which bytes an outcome becomes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Style {
     /// As SET, GET and DEL answer.
     Basic,
-    /// With versions. An entry with the version given here is not sent.
-    Extended { unless_version: u64 },
-}
-
-impl Style {
-    pub(super) const EXTENDED: Self = Self::Extended { unless_version: 0 };
-}
-
-/// The longest value that a reply may carry, and what is answered instead of a longer one.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Room {
-    pub(super) bytes: usize,
-    pub(super) otherwise: (Status, &'static str),
+    /// With versions.
+    Extended,
 }
 
 #[inline]
-pub(super) fn reply(out: &mut Vec<u8>, style: Style, room: Room, reply: &Reply<'_>) {
+pub(super) fn reply(out: &mut Vec<u8>, style: Style, reply: &Reply) {
     match (reply, style) {
         (Err(refused), _) => refusal(out, refused),
         (Ok(Outcome::Done), _) | (Ok(Outcome::Stored(_)), Style::Basic) => status(out, Status::OK),
         (Ok(Outcome::Stored(version)), _) => ok(out, |out| _ = out.u64(version.0)),
         (Ok(Outcome::Integer(sum)), _) => ok(out, |out| _ = out.i64(*sum)),
+        (Ok(Outcome::Edited(edited)), _) => {
+            ok(out, |out| _ = out.u32(edited.added as u32).u32(edited.removed as u32))
+        }
         (Ok(Outcome::Missing), _) => status(out, Status::NOT_FOUND),
         (Ok(Outcome::Conflict), _) => status(out, Status::CONFLICT),
-        (Ok(Outcome::Found(entry, _)), Style::Extended { unless_version })
-            if entry.version.0 == unless_version =>
-        {
-            status(out, Status::NOT_MODIFIED);
-        }
-        (Ok(Outcome::Found(entry, _)), _) if entry.value.len() > room.bytes => {
-            error(out, room.otherwise.0, room.otherwise.1)
-        }
-        (Ok(Outcome::Found(entry, ttl)), _) => {
-            let entry = reply::Entry {
-                format: entry.format as u8,
-                stale: false,
-                version: entry.version.0,
-                ttl_ms: ttl.map_or(0, |ttl| (ttl.as_millis() as u64).max(1)),
-                value: &entry.value,
-            };
-            ok(out, |out| {
-                if matches!(style, Style::Basic) {
-                    entry.append_for_get(out)
-                } else {
-                    entry.append(out)
-                }
-            });
-        }
     }
+}
+
+#[inline]
+pub(super) fn entry(out: &mut Vec<u8>, style: Style, entry: Entry<&[u8]>, now: Now<'_>) {
+    let entry = reply::Entry {
+        format: entry.format as u8,
+        stale: false,
+        version: entry.version.0,
+        ttl_ms: ttl_ms(entry.deadline, now),
+        value: entry.value,
+    };
+    ok(
+        out,
+        |out| if style == Style::Basic { entry.append_for_get(out) } else { entry.append(out) },
+    );
+}
+
+pub(super) fn hash_head(out: &mut Vec<u8>, entry: &Entry<Fields<'_>>, now: Now<'_>) {
+    let (ttl_ms, len) = (ttl_ms(entry.deadline, now), entry.value.len() as u64);
+    reply::HashHead { stale: false, version: entry.version.0, ttl_ms, len }.append(out);
+}
+
+#[inline]
+fn ttl_ms(deadline: Option<Time>, now: Now<'_>) -> u64 {
+    deadline.map_or(0, |deadline| (now.until(deadline).as_millis() as u64).max(1))
 }
 
 #[inline]
@@ -79,26 +69,36 @@ pub(super) fn status(out: &mut Vec<u8>, status: Status) {
     out.extend_from_slice(&[1, 0, 0, 0, status.0]);
 }
 
-/// OK with no payload, or the refusal.
-pub(super) fn done(out: &mut Vec<u8>, result: Result<(), Refusal>) {
-    match result {
-        Ok(()) => status(out, Status::OK),
-        Err(refused) => refusal(out, &refused),
-    }
-}
-
 pub(super) fn refusal(out: &mut Vec<u8>, refusal: &Refusal) {
     let status = match refusal {
-        Refusal::Role(_) | Refusal::SocketOnly => Status::UNAUTHORIZED,
+        Refusal::NoRole | Refusal::Role(_) | Refusal::Region | Refusal::SocketOnly => {
+            Status::UNAUTHORIZED
+        }
         Refusal::KeyRule(_) => Status::INVALID_KEY_FORMAT,
-        Refusal::Topic => Status::BAD_PAYLOAD,
-        Refusal::Store(PutError::TooLarge) => Status::TOO_LARGE,
+        Refusal::Topic | Refusal::Invalid(_) | Refusal::Json(_) | Refusal::Glob(_) => {
+            Status::BAD_PAYLOAD
+        }
+        Refusal::NoRegion => Status::BAD_PAYLOAD,
+        Refusal::IsHash | Refusal::NotHash => Status::UNSUPPORTED_FORMAT,
+        Refusal::LongKey | Refusal::LongValue | Refusal::Store(PutError::TooLarge) => {
+            Status::TOO_LARGE
+        }
         Refusal::Store(PutError::NoRoom) => Status::NO_ROOM,
-        Refusal::NotANumber => Status::NOT_A_NUMBER,
+        Refusal::NotANumber | Refusal::Overflow => Status::NOT_A_NUMBER,
         Refusal::Limit(_) => Status::LIMIT,
         Refusal::Tier(_) | Refusal::Internal(_) => Status::INTERNAL,
     };
     error(out, status, refusal);
+}
+
+/// For a reply that is worked out apart: OK with its payload, or the refusal.
+pub(super) fn finished(payload: Result<Vec<u8>, Refusal>) -> Vec<u8> {
+    let mut out = Vec::new();
+    match payload {
+        Ok(payload) => ok(&mut out, |out| _ = out.raw(&payload)),
+        Err(refused) => refusal(&mut out, &refused),
+    }
+    out
 }
 
 #[cold]
@@ -112,6 +112,8 @@ pub(super) fn notice(out: &mut Vec<u8>, notice: &Notice) {
     let kind = match event.kind {
         EventKind::TableChanged => reply::TABLE_CHANGED,
         EventKind::Invalidate => reply::INVALIDATE,
+        EventKind::Lagged | EventKind::Message => unreachable!("these come only on channels"),
     };
-    Push::Event { kind, topic: &event.topic, key: &event.key, unix_ms: event.unix_ms }.encode(out);
+    let topic = str::from_utf8(&event.topic).expect("topics are text");
+    Push::Event { kind, topic, key: &event.key, unix_ms: event.unix_ms }.encode(out);
 }

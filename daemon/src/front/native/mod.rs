@@ -1,115 +1,260 @@
 //! The binary protocol on the daemon's own Unix socket.
 
-mod buffer;
-mod connection;
 mod encode;
-mod replies;
-mod session;
-#[cfg(test)]
-mod tests;
+mod entries;
+mod orders;
+mod scans;
 mod translate;
 
-use std::fs::File;
-use std::io::Write;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::task::{Poll, ready};
 
-use localcached_protocol::Status;
-use tokio::net::{UnixListener, UnixStream};
-use tracing::{debug, warn};
+use localcached_protocol::frame::{self, Split};
+use localcached_protocol::wire::Append;
+use localcached_protocol::{Request, Status};
+use localcached_shm_layout::{clock, header};
+use tracing::debug;
 
-use super::Limits;
-use crate::cache::{Cache, Peer};
+use self::encode::Style;
+pub use self::orders::{Order, RegionSettings};
+use self::translate::{ruled, ttl};
+use super::link::{EncodeRefusal, Link, Protocol, Served};
+use super::replies::{PendingReply, Replies};
+use crate::cache::{Action, Interest, Need, Notice, Operation, Refusal, Turn};
 
-/// How long accepting pauses after it has failed, as it does while descriptors have run out.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
-/// The least time between two warnings about connections.
-const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+#[derive(Debug, Default)]
+pub struct Session {
+    is_attached: bool,
+}
 
-/// Accepts and serves connections until dropped. `identify` gives `None` for a peer with no role.
-pub async fn serve(
-    listener: UnixListener,
-    cache: Cache,
-    limits: Arc<Limits>,
-    identify: impl Fn(&UnixStream) -> Option<Peer>,
-) {
-    let mut door = Door { listener, limits, reserve: None, last_warning: None };
-    loop {
-        let Some(stream) = door.accept().await else { continue };
-        let Some(peer) = identify(&stream) else {
-            door.refuse(
-                stream,
-                Status::UNAUTHORIZED,
-                "this user has no role; see --readers and --writers",
-            );
-            continue;
+/// One request in the making.
+struct Call<'c, 't> {
+    turn: &'c mut Turn<'t>,
+    link: &'c mut Link,
+    out: &'c mut Vec<u8>,
+    region: &'c str,
+}
+
+/// Pending while the request cannot start.
+type Progress<T = ()> = Poll<Result<T, Refusal>>;
+
+impl Protocol for Session {
+    #[inline]
+    fn serve(
+        &mut self,
+        turn: &mut Turn<'_>,
+        link: &mut Link,
+        replies: &mut Replies,
+        input: &[u8],
+    ) -> Option<(usize, Served)> {
+        let (status, message) = match frame::split(input, link.seat.limits.max_frame) {
+            Split::Frame(frame) => {
+                let served = self.serve_frame(turn, link, replies, frame);
+                return Some((frame::LENGTH_BYTES + frame.len(), served));
+            }
+            Split::Incomplete => return None,
+            Split::Empty => (Status::BAD_PAYLOAD, "a frame cannot be empty"),
+            Split::TooLong => (Status::TOO_LARGE, "the frame is longer than --max-frame"),
         };
-        match door.limits.admit() {
-            Some(seat) => _ = tokio::spawn(connection::serve(stream, cache.clone(), peer, seat)),
-            None => {
-                door.refuse(stream, Status::LIMIT, "too many connections; see --max-connections")
-            }
-        }
+        debug!(uid = turn.peer().uid, "closing a connection: {message}");
+        encode::error(replies.next(), status, message);
+        Some((0, Served::Last(Operation::Malformed)))
+    }
+
+    fn upcoming<'i>(&'i self, input: &'i [u8]) -> impl Iterator<Item = (&'i str, &'i [u8])> {
+        frame::each(input).map_while(Request::peek_key)
+    }
+
+    fn refusals(&self) -> EncodeRefusal {
+        encode::refusal
+    }
+
+    fn push(&self, out: &mut Vec<u8>, notice: &Notice) -> bool {
+        encode::notice(out, notice);
+        true
+    }
+
+    fn announced_len(&self, input: &[u8]) -> Option<usize> {
+        Some(frame::LENGTH_BYTES + u32::from_le_bytes(*input.first_chunk()?) as usize)
     }
 }
 
-struct Door {
-    listener: UnixListener,
-    limits: Arc<Limits>,
-    /// A descriptor that is given up when all others are taken, so that a client can be told so.
-    reserve: Option<File>,
-    last_warning: Option<Instant>,
+impl Session {
+    #[inline]
+    fn serve_frame(
+        &mut self,
+        turn: &mut Turn<'_>,
+        link: &mut Link,
+        replies: &mut Replies,
+        frame: &[u8],
+    ) -> Served {
+        let decode = |(region, inner)| Request::decode(inner).map(|request| (region, request));
+        let (region, request) = match Request::split_region(frame).and_then(decode) {
+            Ok(decoded) => decoded,
+            Err(fault) => {
+                encode::error(replies.next(), fault.status, fault);
+                return Served::Done(Operation::Malformed);
+            }
+        };
+        // Pushes and descriptors do not queue behind replies, so these wait for those to leave.
+        let must_wait = match request {
+            Request::Attach { .. } => replies.any_pending() || replies.out.len() > 0,
+            Request::Subscribe(_) => replies.any_pending(),
+            Request::Unsubscribe(_) => replies.any_pending() || link.has_earlier_events(turn),
+            _ => false,
+        };
+        if must_wait {
+            return Served::Later;
+        }
+        let (operation, out) = (operation_of(&request), replies.next());
+        let start = out.len();
+        match self.carry_out(&mut Call { turn, link, out, region }, &request) {
+            Poll::Pending => Served::Later,
+            Poll::Ready(Ok(Some(reply))) => Served::Deferred(operation, reply),
+            Poll::Ready(outcome) => {
+                if let Err(refusal) = outcome {
+                    out.truncate(start);
+                    encode::refusal(out, &refusal);
+                }
+                if is_much_work(&request) {
+                    Served::DoneAndYield(operation)
+                } else {
+                    Served::Done(operation)
+                }
+            }
+        }
+    }
+
+    /// Appends the reply, or returns it if it is worked out apart.
+    #[inline]
+    fn carry_out(
+        &mut self,
+        call: &mut Call<'_, '_>,
+        request: &Request<'_>,
+    ) -> Progress<Option<PendingReply>> {
+        let progress = match *request {
+            Request::Get(key) => call.get(key.as_bytes()),
+            Request::Fetch(fetch) => call.fetch(&fetch),
+            Request::FetchMany(ref items) => call.fetch_many(items),
+            Request::HashFetch { key, ref fields } => call.fetch_hash(key, Some(fields)),
+            Request::HashFetchAll { key } => call.fetch_hash(key, None),
+            Request::Set(put) => call.write(translate::put(&put), Style::Basic),
+            Request::Del(key) => {
+                call.write(ruled(key.as_bytes(), Action::Remove, false), Style::Basic)
+            }
+            Request::Put(put) => call.write(translate::put(&put), Style::Extended),
+            Request::Remove(remove) => call.write(translate::remove(&remove), Style::Extended),
+            Request::Expire { key, ttl_ms } => {
+                call.write(ruled(key, Action::Expire { ttl: ttl(ttl_ms) }, false), Style::Extended)
+            }
+            Request::Increment { quiet, key, delta, ttl_ms } => {
+                let action = Action::Increment { delta, ttl: ttl(ttl_ms) };
+                call.write(ruled(key, action, quiet), Style::Extended)
+            }
+            Request::HashEdit { quiet, key, ref edits } => {
+                call.write(ruled(key, Action::EditHash(edits), quiet), Style::Extended)
+            }
+            Request::PutMany(ref items) => call.write_many(items.iter().map(translate::put)),
+            Request::RemoveMany(ref items) => call.write_many(items.iter().map(translate::remove)),
+            Request::Scan { prefix, cursor } => {
+                return Poll::Ready(call.scan(prefix, cursor).map(Some));
+            }
+            Request::RemovePrefix { quiet, prefix, cursor } => {
+                return Poll::Ready(call.remove_prefix(prefix, cursor, quiet).map(Some));
+            }
+            Request::Administer(order) => return Poll::Ready(call.administer(order).map(Some)),
+            Request::Flush => call.flush(),
+            Request::Stats | Request::Report => call.stats(*request == Request::Report),
+            Request::Attach { layout_version } => self.attach(call, layout_version).into(),
+            Request::Subscribe(topic) => call.subscribe(topic.as_bytes(), true).into(),
+            Request::Unsubscribe(topic) => call.subscribe(topic.as_bytes(), false).into(),
+            Request::Hello => {
+                let (max_frame, version) =
+                    (call.link.seat.limits.max_frame, env!("CARGO_PKG_VERSION"));
+                encode::ok(call.out, |out| _ = out.u32(max_frame as u32).key(version.as_bytes()));
+                Ok(()).into()
+            }
+            Request::Ping => call.done().into(),
+        };
+        progress.map_ok(|()| None)
+    }
+
+    fn attach(&mut self, call: &mut Call<'_, '_>, layout_version: u64) -> Result<(), Refusal> {
+        if layout_version != header::LAYOUT_VERSION {
+            let message = "the arena has another layout; read over the socket";
+            encode::error(call.out, Status::UNSUPPORTED_FORMAT, message);
+            return Ok(());
+        }
+        if self.is_attached {
+            return Err(Refusal::Limit("a connection attaches only once"));
+        }
+        (call.link.descriptors, self.is_attached) = (Some(call.turn.attach()?), true);
+        encode::ok(call.out, |out| _ = out.u64(clock::now().micros()));
+        Ok(())
+    }
 }
 
-impl Door {
-    async fn accept(&mut self) -> Option<UnixStream> {
-        self.hold_reserve();
-        let mut accepted = self.listener.accept().await;
-        if accepted.is_err() && self.reserve.take().is_some() {
-            accepted = self.listener.accept().await;
-        }
-        match accepted {
-            // One more is left free, for the daemon to read the pressure files with.
-            Ok((stream, _)) if self.hold_reserve() && any_descriptor().is_some() => {
-                return Some(stream);
+impl Call<'_, '_> {
+    fn flush(&mut self) -> Progress {
+        ready!(self.link.prepare(self.turn, Need::Write, []))?;
+        self.turn.purge_region(self.region)?;
+        self.done().into()
+    }
+
+    fn stats(&mut self, is_extended: bool) -> Progress {
+        ready!(self.link.prepare(self.turn, Need::Census, []))?;
+        encode::ok(self.out, |out| {
+            if is_extended {
+                let report = self.turn.report(self.link.seat.limits.report());
+                serde_json::to_writer(out, &report).expect("a report is plain data");
+            } else {
+                self.turn.stats().append(out);
             }
-            Ok((stream, _)) => self.refuse(
-                stream,
-                Status::LIMIT,
-                "the daemon is out of file descriptors; raise its limit",
-            ),
-            Err(error) => {
-                self.warn(format_args!("cannot accept connections: {error}"));
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-            }
+        });
+        Ok(()).into()
+    }
+
+    fn subscribe(&mut self, topic: &[u8], is_wanted: bool) -> Result<(), Refusal> {
+        if is_wanted {
+            self.turn.subscribe(&mut self.link.subscriber, Interest::Topic, topic)?;
+        } else {
+            self.turn.check_subscription(Interest::Topic, topic)?;
+            self.turn.unsubscribe(self.link.subscriber, Interest::Topic, topic);
         }
-        None
+        self.done()
     }
 
-    fn hold_reserve(&mut self) -> bool {
-        self.reserve = self.reserve.take().or_else(any_descriptor);
-        self.reserve.is_some()
-    }
-
-    /// Answers the request that the peer has not sent yet, and closes.
-    fn refuse(&mut self, stream: UnixStream, status: Status, message: &str) {
-        self.limits.count_refusal();
-        self.warn(format_args!("refused a connection: {message}"));
-        let mut reply = Vec::new();
-        encode::error(&mut reply, status, message);
-        // A new socket's buffer takes so few bytes at once, unless the peer has already gone.
-        let _ = stream.into_std().and_then(|mut stream| stream.write(&reply));
-    }
-
-    fn warn(&mut self, message: std::fmt::Arguments<'_>) {
-        if self.last_warning.is_some_and(|last| last.elapsed() < WARNING_INTERVAL) {
-            return debug!("{message}");
-        }
-        self.last_warning = Some(Instant::now());
-        warn!("{message}");
+    fn done(&mut self) -> Result<(), Refusal> {
+        encode::status(self.out, Status::OK);
+        Ok(())
     }
 }
 
-fn any_descriptor() -> Option<File> {
-    File::open("/").ok()
+#[inline]
+fn operation_of(request: &Request<'_>) -> Operation {
+    match request {
+        Request::Get(_) | Request::Fetch(_) => Operation::Get,
+        Request::Set(_) | Request::Put(_) => Operation::Set,
+        Request::Del(_) | Request::Remove(_) => Operation::Del,
+        Request::Expire { .. } => Operation::Expire,
+        Request::Increment { .. } => Operation::Increment,
+        Request::FetchMany(_) => Operation::GetMany,
+        Request::PutMany(_) => Operation::SetMany,
+        Request::RemoveMany(_) => Operation::DelMany,
+        Request::HashFetch { .. } | Request::HashFetchAll { .. } => Operation::HashGet,
+        Request::HashEdit { .. } => Operation::HashSet,
+        Request::Scan { .. } => Operation::Scan,
+        Request::RemovePrefix { .. } => Operation::DelPrefix,
+        Request::Flush => Operation::Flush,
+        Request::Subscribe(_) | Request::Unsubscribe(_) => Operation::Subscribe,
+        Request::Attach { .. } => Operation::Attach,
+        Request::Stats | Request::Report => Operation::Stats,
+        Request::Hello | Request::Ping => Operation::Ping,
+        Request::Administer(_) => Operation::Administer,
+    }
+}
+
+#[inline]
+fn is_much_work(request: &Request<'_>) -> bool {
+    use Request::*;
+    matches!(request, FetchMany(_) | PutMany(_) | RemoveMany(_) | Flush | Report | Unsubscribe(_))
 }

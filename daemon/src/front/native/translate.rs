@@ -10,7 +10,7 @@ use crate::cache::{Action, Condition, Op};
 #[inline]
 pub(super) fn put<'a>(put: &Put<'a>) -> Op<'a> {
     let action = Action::Put {
-        value: put.value.into(),
+        value: put.value,
         format: Format::from_code(put.format).expect("the decoder takes only known formats"),
         ttl: ttl(put.ttl_ms),
         condition: match put.condition {

@@ -1,11 +1,13 @@
 //! Events, and the bounded queue of them behind each subscriber.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::Waker;
 use std::time::SystemTime;
+
+use crate::cache::Grant;
 
 /// A point in the sequence of all events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,13 +17,17 @@ pub struct EventMark(pub(super) u64);
 pub enum EventKind {
     TableChanged,
     Invalidate,
+    /// On a channel: changes to the topic may have been missed.
+    Lagged,
+    /// On a channel: what somebody published, in place of a key.
+    Message,
 }
 
 /// What a subscriber is told.
 #[derive(Debug)]
 pub enum Notice {
     Event(Queued),
-    /// Events were dropped at this point.
+    /// Events were dropped at this point. On channels it comes only where messages were.
     Lagged,
 }
 
@@ -29,7 +35,7 @@ pub enum Notice {
 #[derive(Debug)]
 pub struct Event {
     pub kind: EventKind,
-    pub topic: Box<str>,
+    pub topic: Box<[u8]>,
     pub key: Box<[u8]>,
     pub unix_ms: u64,
     mark: EventMark,
@@ -39,7 +45,7 @@ pub struct Event {
 impl Event {
     pub(super) fn new(
         kind: EventKind,
-        topic: &str,
+        topic: &[u8],
         key: &[u8],
         mark: EventMark,
         bytes_in_all: &Arc<AtomicUsize>,
@@ -70,12 +76,16 @@ impl Drop for Event {
 
 /// An event's place in one queue, which counts toward the bytes of all queues too.
 #[derive(Debug)]
-pub struct Queued(Arc<Event>);
+pub struct Queued {
+    event: Arc<Event>,
+    /// The glob that it matched, if it came by one.
+    pub glob: Option<Arc<[u8]>>,
+}
 
 impl Queued {
-    fn new(event: &Arc<Event>) -> Self {
+    pub(super) fn new(event: &Arc<Event>, glob: Option<&Arc<[u8]>>) -> Self {
         event.bytes_in_all.fetch_add(size_of::<Self>(), Ordering::Relaxed);
-        Self(Arc::clone(event))
+        Self { event: Arc::clone(event), glob: glob.cloned() }
     }
 }
 
@@ -83,7 +93,7 @@ impl Deref for Queued {
     type Target = Event;
 
     fn deref(&self) -> &Event {
-        &self.0
+        &self.event
     }
 }
 
@@ -93,35 +103,86 @@ impl Drop for Queued {
     }
 }
 
-#[derive(Debug, Default)]
+/// How much may wait for one subscriber.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Allowance {
+    pub(super) events: usize,
+    pub(super) bytes: usize,
+}
+
+/// It has either topics, as on the daemon's own socket, or channels and globs, as in RESP.
+#[derive(Debug)]
 pub(super) struct Subscriber {
-    pub(super) patterns: HashSet<Arc<str>>,
-    pub(super) pattern_bytes: usize,
+    pub(super) grant: Grant,
+    pub(super) topics: HashSet<Arc<[u8]>>,
+    pub(super) channels: BTreeSet<Arc<[u8]>>,
+    pub(super) globs: BTreeSet<Arc<[u8]>>,
+    pub(super) subscribed_bytes: usize,
     pub(super) queue: VecDeque<Queued>,
-    pub(super) queued_bytes: usize,
+    queued_bytes: usize,
     /// Where events were first dropped, if that is yet to be told. It lies before the queue.
     pub(super) gap: Option<EventMark>,
+    pub(super) lost_messages: bool,
     pub(super) waker: Option<Waker>,
 }
 
 impl Subscriber {
+    pub(super) fn new(grant: Grant) -> Self {
+        Self {
+            grant,
+            topics: HashSet::new(),
+            channels: BTreeSet::new(),
+            globs: BTreeSet::new(),
+            subscribed_bytes: 0,
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            gap: None,
+            lost_messages: false,
+            waker: None,
+        }
+    }
+
+    pub(super) fn subscriptions(&self) -> usize {
+        self.topics.len() + self.channels.len() + self.globs.len()
+    }
+
     /// Queues an event, dropping the oldest to stay within bounds. Returns how many it dropped.
-    pub(super) fn push(&mut self, event: &Arc<Event>, max_events: usize, max_bytes: usize) -> u64 {
-        // It may have matched another of this subscriber's patterns already.
-        if self.queue.back().is_some_and(|last| Arc::ptr_eq(&last.0, event)) {
+    pub(super) fn push(&mut self, new: Queued, allowance: Allowance) -> u64 {
+        // It may have matched another of this subscriber's topics already.
+        let is_repeat =
+            |last: &Queued| Arc::ptr_eq(&last.event, &new.event) && last.glob == new.glob;
+        if self.queue.back().is_some_and(is_repeat) {
             return 0;
         }
         let mut dropped = 0;
-        while (self.queue.len() >= max_events || self.queued_bytes + event.bytes() > max_bytes)
+        while (self.queue.len() >= allowance.events
+            || self.queued_bytes + new.bytes() > allowance.bytes)
             && let Some(oldest) = self.pop()
         {
             self.gap.get_or_insert(oldest.mark);
+            self.lost_messages |= oldest.kind == EventKind::Message;
             dropped += 1;
         }
-        self.queued_bytes += event.bytes();
-        self.queue.push_back(Queued::new(event));
+        self.queued_bytes += new.bytes();
+        self.queue.push_back(new);
         self.wake();
         dropped
+    }
+
+    pub(super) fn push_front(&mut self, new: Queued) {
+        self.queued_bytes += new.bytes();
+        self.queue.push_front(new);
+    }
+
+    /// Drops the queued events that are no longer wanted.
+    pub(super) fn retain(&mut self, mut is_wanted: impl FnMut(&Self, &Queued) -> bool) {
+        let mut queue = std::mem::take(&mut self.queue);
+        queue.retain(|event| is_wanted(self, event));
+        self.queued_bytes = queue.iter().map(|event| event.bytes()).sum();
+        self.queue = queue;
+        if self.subscriptions() == 0 {
+            (self.gap, self.lost_messages) = (None, false);
+        }
     }
 
     pub(super) fn pop(&mut self) -> Option<Queued> {

@@ -1,0 +1,130 @@
+//! Hands the journal's batches to the tier, one after another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use localcached_shm_layout::clock;
+use tokio::time::{Instant, sleep, timeout_at};
+use tracing::{error, info};
+
+use super::Durability;
+use super::journal::Stage;
+use crate::cache::Cache;
+use crate::cache::state::State;
+use crate::tier::{Batch, Tier, TierError};
+
+/// How long a batch that nobody waits for goes on filling.
+const LINGER: Duration = Duration::from_millis(50);
+/// How often the tier is given a step of its own work, once it has had none to do.
+const TIDY_INTERVAL: Duration = Duration::from_millis(250);
+/// The pause before each attempt to recover.
+const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
+
+impl Cache {
+    /// Runs for as long as the cache does.
+    pub async fn commit_changes(self) {
+        let Some((tier, stirred)) = self
+            .lock()
+            .backing
+            .as_ref()
+            .map(|backing| (Arc::clone(&backing.tier), Arc::clone(&backing.journal.stirred)))
+        else {
+            return;
+        };
+        let mut next_tidy = Instant::now() + TIDY_INTERVAL;
+        loop {
+            if next_tidy <= Instant::now() {
+                let horizon = self.lock().backing().journal.open_since.unwrap_or_else(clock::now);
+                // A failure here shows again in the next commit, which deals with it.
+                let has_more = tier.tidy(horizon).await.unwrap_or(false);
+                next_tidy = Instant::now() + if has_more { Duration::ZERO } else { TIDY_INTERVAL };
+            }
+            let due = self.lock().commit_due_in();
+            if due != Some(Duration::ZERO) {
+                let until = due.map_or(next_tidy, |due| next_tidy.min(Instant::now() + due));
+                let _ = timeout_at(until, stirred.notified()).await;
+                continue;
+            }
+            // Requests that have already arrived may as well share this commit.
+            tokio::task::yield_now().await;
+            let batch = self.lock().seal();
+            self.commit(&*tier, batch).await;
+        }
+    }
+
+    async fn commit(&self, tier: &dyn Tier, batch: Arc<Batch>) {
+        let Err(failure) = tier.commit(Arc::clone(&batch)).await else {
+            return self.lock().end_commit();
+        };
+        error!("writes are refused for now: {failure}");
+        let abandoned = self.lock().fail_commit(failure);
+        let took_effect = loop {
+            sleep(RECOVERY_PAUSE).await;
+            match tier.recover().await {
+                // It was acknowledged, so it must get there.
+                Ok(false) if abandoned.is_none() => {
+                    if tier.commit(Arc::clone(&batch)).await.is_ok() {
+                        break true;
+                    }
+                }
+                Ok(took_effect) => break took_effect,
+                Err(_) => {}
+            }
+        };
+        info!("writes are accepted again");
+        let mut state = self.lock();
+        state.backing().journal.failure = None;
+        if let Some(stage) = abandoned.filter(|_| took_effect) {
+            for change in &stage.batch.regions {
+                state.regions.set(change.number, change.after.clone());
+            }
+            state.backing().journal.sealed = Some(stage);
+        }
+        state.end_commit();
+    }
+}
+
+impl State {
+    /// `None` if there is nothing to commit.
+    fn commit_due_in(&mut self) -> Option<Duration> {
+        let journal = &self.backing().journal;
+        let lingered = clock::now().since(journal.open_since?);
+        Some(if journal.is_awaited { Duration::ZERO } else { LINGER.saturating_sub(lingered) })
+    }
+
+    fn seal(&mut self) -> Arc<Batch> {
+        let last_version = self.last_version;
+        let journal = &mut self.backing().journal;
+        let sealed = journal.seal(last_version);
+        Arc::clone(&journal.sealed.insert(sealed).batch)
+    }
+
+    fn end_commit(&mut self) {
+        let backing = self.backing();
+        backing.journal.wake_stalled();
+        let Some(mut sealed) = backing.journal.sealed.take() else { return };
+        backing.fills.void(&sealed.batch);
+        self.publish(&sealed.batch, &mut sealed.unpublished, clock::now());
+        sealed.ended.send_replace(Some(Ok(())));
+    }
+
+    /// In sync mode nobody has seen the journal's changes, so they are taken back, and the batch that
+    /// failed is returned. In async mode they stay.
+    fn fail_commit(&mut self, failure: TierError) -> Option<Stage<Arc<Batch>>> {
+        let journal = &mut self.backing().journal;
+        journal.failure = Some(failure.clone());
+        journal.wake_stalled();
+        if journal.durability == Durability::Async {
+            return None;
+        }
+        let (following, failed) = (journal.seal(0), journal.sealed.take()?);
+        for stage in [&following, &failed] {
+            stage.ended.send_replace(Some(Err(failure.clone())));
+            for change in stage.batch.regions.iter().rev() {
+                self.regions.set(change.number, change.before.clone());
+            }
+        }
+        // Its replies have the failure for good, whatever becomes of the batch.
+        Some(Stage { ended: Default::default(), ..failed })
+    }
+}

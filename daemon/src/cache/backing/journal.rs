@@ -1,0 +1,311 @@
+//! Changes that the tier does not have yet: one batch that is being committed, and one that fills.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::task::Waker;
+
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+use indexmap::map::RawEntryApiV1;
+use indexmap::map::raw_entry_v1::RawEntryMut;
+use localcached_store::{Entry, Format, HashEdit, Time};
+use tokio::sync::{Notify, watch};
+
+use super::Durability;
+use crate::cache::{EventKind, Refusal};
+use crate::tier::{Batch, HashRecord, NameRef, Record, RegionChange, TierError};
+
+/// Writers wait while the batch that fills holds this much. In sync mode a batch goes into the
+/// arena in one step, so it is kept shorter.
+const MAX_BATCH_BYTES: usize = 16 << 20;
+const MAX_SYNC_BATCH_BYTES: usize = 1 << 20;
+/// What a change takes besides its key and value.
+const CHANGE_OVERHEAD_BYTES: usize = 192;
+
+/// Says how the commit of a batch ended.
+#[derive(Clone, Debug)]
+pub struct Receipt(watch::Receiver<Option<Result<(), TierError>>>);
+
+impl Receipt {
+    pub async fn honoured(mut self) -> Result<(), Refusal> {
+        let outcome = self.0.wait_for(Option::is_some).await.ok().and_then(|ended| ended.clone());
+        Ok(outcome.unwrap_or_else(|| Err(TierError("the daemon is stopping".into())))?)
+    }
+}
+
+/// What subscribers are to be told, in order.
+#[derive(Debug)]
+pub(super) enum Announcement {
+    /// With the entry's place in the batch.
+    Change(EventKind, Arc<str>, usize),
+    Gap(Arc<str>),
+    Message {
+        channel: Box<[u8]>,
+        payload: Box<[u8]>,
+    },
+}
+
+/// The part of a batch that the arena and the subscribers do not have yet.
+#[derive(Debug, Default)]
+pub(super) struct Unpublished {
+    /// How many of the batch's last changes to regions.
+    pub(super) regions: usize,
+    /// By their places in the batch. For a hash that was only amended, with those of its fields.
+    pub(super) entries: IndexMap<usize, Option<Vec<usize>>, RandomState>,
+    pub(super) announcements: Vec<Announcement>,
+}
+
+impl Unpublished {
+    fn is_empty(&self) -> bool {
+        self.regions == 0 && self.entries.is_empty() && self.announcements.is_empty()
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Stage<B> {
+    pub(super) batch: B,
+    pub(super) unpublished: Unpublished,
+    pub(super) ended: watch::Sender<Option<Result<(), TierError>>>,
+}
+
+/// The latest batch that the running request has looked at or added to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Reliance {
+    None,
+    Sealed,
+    Open,
+}
+
+#[derive(Debug)]
+pub(in crate::cache) struct Journal {
+    pub(super) durability: Durability,
+    pub(super) open: Stage<Batch>,
+    open_bytes: usize,
+    /// When the open batch got its first change.
+    pub(super) open_since: Option<Time>,
+    pub(super) sealed: Option<Stage<Arc<Batch>>>,
+    /// How many batches have been sealed.
+    pub(super) seals: u64,
+    /// Set from a failed commit until the tier has recovered.
+    pub(super) failure: Option<TierError>,
+    /// Whether somebody waits for the open batch, so that it should not linger.
+    pub(super) is_awaited: bool,
+    /// Tells the committer of a first change, and of `is_awaited`.
+    pub(super) stirred: Arc<Notify>,
+    /// Woken when a batch is sealed or its commit ends.
+    stalled: Vec<Waker>,
+    reliance: Cell<Reliance>,
+}
+
+impl Journal {
+    pub(super) fn new(durability: Durability) -> Self {
+        Self {
+            durability,
+            open: Stage::default(),
+            open_bytes: 0,
+            open_since: None,
+            sealed: None,
+            seals: 0,
+            failure: None,
+            is_awaited: false,
+            stirred: Arc::default(),
+            stalled: Vec::new(),
+            reliance: Cell::new(Reliance::None),
+        }
+    }
+
+    pub(super) fn is_all_published(&self) -> bool {
+        self.open.unpublished.is_empty()
+            && self.sealed.as_ref().is_none_or(|sealed| sealed.unpublished.is_empty())
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        let is_sync = self.durability == Durability::Sync;
+        self.open_bytes >= if is_sync { MAX_SYNC_BATCH_BYTES } else { MAX_BATCH_BYTES }
+    }
+
+    /// The number of the batch with the latest change, counting from one.
+    pub(super) fn latest(&self) -> u64 {
+        self.seals + u64::from(self.open_since.is_some())
+    }
+
+    /// The number of the last batch that has left the journal.
+    pub(super) fn settled(&self) -> u64 {
+        self.seals - u64::from(self.sealed.is_some())
+    }
+
+    /// The key's records, the newest first.
+    pub(super) fn records(&self, name: NameRef<'_>) -> impl Iterator<Item = &Record> {
+        self.batches().filter_map(move |(reliance, batch)| {
+            batch.entries.get(&name).inspect(|_| self.rely_on(reliance))
+        })
+    }
+
+    pub(super) fn has(&self, name: NameRef<'_>) -> bool {
+        self.batches().any(|(_, batch)| batch.entries.contains_key(&name))
+    }
+
+    /// Notes that the running request depends on how some regions stand.
+    #[inline]
+    pub(in crate::cache) fn rely_on_regions(&self, matters: impl Fn(&str) -> bool) {
+        let concerns = |change: &RegionChange| {
+            change.before.iter().chain(&change.after).any(|region| matters(&region.name))
+        };
+        if self.durability == Durability::Sync
+            && let Some((reliance, _)) =
+                self.batches().find(|(_, batch)| batch.regions.iter().any(concerns))
+        {
+            self.rely_on(reliance);
+        }
+    }
+
+    /// Forgets what the running request has looked at, and gives what its reply must wait for.
+    pub(super) fn take_receipt(&mut self) -> Option<Receipt> {
+        let ended = match (self.reliance.replace(Reliance::None), self.durability) {
+            (Reliance::None, _) | (_, Durability::Async) => return None,
+            (Reliance::Sealed, _) => &self.sealed.as_ref()?.ended,
+            (Reliance::Open, _) => &self.open.ended,
+        };
+        Some(Receipt(ended.subscribe()))
+    }
+
+    pub(super) fn forget_reliance(&self) {
+        self.reliance.set(Reliance::None);
+    }
+
+    /// Returns the record's place in the open batch.
+    pub(super) fn record(
+        &mut self,
+        name: NameRef<'_>,
+        record: Record,
+        now: Time,
+    ) -> Result<usize, Refusal> {
+        self.admit(name.key.len() + record.bytes(), now)?;
+        let place = match self.open.batch.entries.raw_entry_mut_v1().from_key(&name) {
+            RawEntryMut::Occupied(mut entry) => {
+                *entry.get_mut() = record;
+                entry.index()
+            }
+            RawEntryMut::Vacant(entry) => {
+                let place = entry.index();
+                entry.insert(name.to_owned(), record);
+                place
+            }
+        };
+        self.open.unpublished.entries.insert(place, None);
+        Ok(place)
+    }
+
+    /// [`Journal::record`] for the edit of a hash, which then has `len` fields and takes `bytes`.
+    pub(super) fn record_edit(
+        &mut self,
+        name: NameRef<'_>,
+        edit: &HashEdit<'_>,
+        (len, bytes): (usize, usize),
+        now: Time,
+    ) -> Result<usize, Refusal> {
+        let sizes =
+            edit.fields.iter().map(|(field, value)| field.len() + value.map_or(0, <[u8]>::len));
+        self.admit(sizes.map(|size| size + CHANGE_OVERHEAD_BYTES / 2).sum(), now)?;
+        let (format, deadline, version) = (Format::Hash, edit.deadline, edit.version);
+        let place = match self.open.batch.entries.get_full(&name) {
+            Some((place, _, Record::Hash(_))) if !edit.fresh => place,
+            _ => {
+                let value = HashRecord { is_whole: edit.fresh, ..HashRecord::default() };
+                let record = Record::Hash(Box::new(Entry { value, format, deadline, version }));
+                self.record(name, record, now)?
+            }
+        };
+        let Record::Hash(entry) = &mut self.open.batch.entries[place] else { unreachable!() };
+        (entry.deadline, entry.version, entry.value.len, entry.value.bytes) =
+            (deadline, version, len, bytes);
+        let mut amended =
+            self.open.unpublished.entries.entry(place).or_insert(Some(Vec::new())).as_mut();
+        for &(field, value) in edit.fields {
+            let (at, _) = entry.value.fields.insert_full(field.into(), value.map(Box::from));
+            amended.iter_mut().for_each(|places| places.push(at));
+        }
+        Ok(place)
+    }
+
+    pub(in crate::cache) fn record_region(
+        &mut self,
+        change: RegionChange,
+        emptied: Option<Arc<str>>,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        self.admit(change.after.as_ref().map_or(0, |region| region.description.len()), now)?;
+        self.open.batch.regions.push(change);
+        self.open.unpublished.regions += 1;
+        self.open.unpublished.announcements.extend(emptied.map(Announcement::Gap));
+        Ok(())
+    }
+
+    /// Queues a message behind the changes that were made before it, unless they are all readable.
+    pub(in crate::cache) fn hold_message(
+        &mut self,
+        channel: &[u8],
+        payload: &[u8],
+        now: Time,
+    ) -> Result<bool, Refusal> {
+        if self.is_all_published() {
+            return Ok(false);
+        }
+        self.admit(channel.len() + payload.len(), now)?;
+        let message = Announcement::Message { channel: channel.into(), payload: payload.into() };
+        self.open.unpublished.announcements.push(message);
+        Ok(true)
+    }
+
+    /// Takes the open batch away, and starts another.
+    pub(super) fn seal(&mut self, last_version: u64) -> Stage<Arc<Batch>> {
+        let Stage { batch, unpublished, ended } = std::mem::take(&mut self.open);
+        (self.open_bytes, self.open_since, self.is_awaited) = (0, None, false);
+        self.seals += 1;
+        self.wake_stalled();
+        Stage { batch: Arc::new(Batch { last_version, ..batch }), unpublished, ended }
+    }
+
+    /// Has `waker` woken when the journal has moved on, which it then hurries to do.
+    pub(super) fn stall(&mut self, waker: &Waker) {
+        if !self.stalled.last().is_some_and(|last| last.will_wake(waker)) {
+            self.stalled.push(waker.clone());
+        }
+        self.hurry();
+    }
+
+    pub(super) fn hurry(&mut self) {
+        if !std::mem::replace(&mut self.is_awaited, true) {
+            self.stirred.notify_one();
+        }
+    }
+
+    pub(super) fn wake_stalled(&mut self) {
+        self.stalled.drain(..).for_each(Waker::wake);
+    }
+
+    fn admit(&mut self, bytes: usize, now: Time) -> Result<(), Refusal> {
+        if let Some(failure) = &self.failure {
+            return Err(failure.clone().into());
+        }
+        self.open_bytes += bytes + CHANGE_OVERHEAD_BYTES;
+        if self.open_since.is_none() {
+            self.open_since = Some(now);
+            self.stirred.notify_one();
+        }
+        if self.durability == Durability::Sync || self.open_bytes >= MAX_BATCH_BYTES / 2 {
+            self.hurry();
+        }
+        self.rely_on(Reliance::Open);
+        Ok(())
+    }
+
+    fn batches(&self) -> impl Iterator<Item = (Reliance, &Batch)> {
+        let sealed = self.sealed.as_ref().map(|sealed| (Reliance::Sealed, &*sealed.batch));
+        [(Reliance::Open, &self.open.batch)].into_iter().chain(sealed)
+    }
+
+    fn rely_on(&self, reliance: Reliance) {
+        self.reliance.update(|old| old.max(reliance));
+    }
+}

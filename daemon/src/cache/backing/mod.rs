@@ -1,0 +1,121 @@
+//! The cache's side of a tier.
+//!
+//! A request never waits while it runs. First the keys that it reads are brought into memory. Its
+//! changes then go into a journal, which later requests see, and which is committed to the tier in
+//! batches. The arena and the subscribers get them at once or after the commit, by the durability.
+
+mod commits;
+mod fills;
+mod journal;
+mod prepare;
+mod publish;
+
+use std::sync::Arc;
+
+use localcached_store::{Entry, Time};
+
+use self::fills::Fills;
+use self::journal::Journal;
+pub use self::journal::Receipt;
+pub use self::prepare::{Need, Wait};
+use super::state::State;
+use super::{Fields, Value};
+use crate::tier::{NameRef, Record, RegionRecord, Tier};
+
+/// What stands behind the arena.
+pub struct Behind {
+    pub tier: Arc<dyn Tier>,
+    pub durability: Durability,
+    /// The regions that the tier holds, `default` among them.
+    pub regions: Vec<RegionRecord>,
+}
+
+/// When a write is acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Durability {
+    /// Once it is in memory; the disk follows shortly
+    Async,
+    /// Once it is on the disk; nobody can read it before
+    Sync,
+}
+
+pub(super) struct Backing {
+    pub(super) tier: Arc<dyn Tier>,
+    pub(super) journal: Journal,
+    fills: Fills,
+}
+
+/// Why memory cannot tell what a key holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Unknown {
+    NotLoaded,
+    /// The journal amends a hash that is not in memory, so it must be committed before a load.
+    Amended,
+}
+
+impl Backing {
+    pub(super) fn new(tier: Arc<dyn Tier>, durability: Durability) -> Self {
+        Self { tier, journal: Journal::new(durability), fills: Fills::default() }
+    }
+
+    /// The key's live entry, from the journal, the arena or what has been loaded.
+    pub(super) fn find<'s>(
+        &'s self,
+        state: &'s State,
+        name: NameRef<'_>,
+        warm: bool,
+        now: Time,
+    ) -> Result<Option<Entry<Value<'s>>>, Unknown> {
+        let in_arena = || {
+            let is_published = state.store.floor(name.space.number) == name.space.floor;
+            is_published.then(|| state.in_arena(name.space.number, name.key, warm, now))?
+        };
+        let is_arena_current = self.journal.is_all_published();
+        if is_arena_current && let Some(entry) = in_arena() {
+            return Ok(Some(entry));
+        }
+        let mut records = self.journal.records(name);
+        let mut amendments = [None; 2];
+        let mut base = None;
+        for amendment in &mut amendments {
+            match records.next() {
+                Some(Record::Hash(entry)) if !entry.value.is_whole => *amendment = Some(&**entry),
+                whole => {
+                    base = whole.map(|record| entry_of(state, record));
+                    break;
+                }
+            }
+        }
+        let base = base
+            .or_else(|| if is_arena_current { None } else { in_arena().map(Some) })
+            .or_else(|| self.fills.loaded(name).map(|record| entry_of(state, record)));
+        let entry = match (amendments[0], base) {
+            (None, base) => base.ok_or(Unknown::NotLoaded)?,
+            (Some(newest), Some(Some(Entry { value: Value::Hash(fields), .. }))) => {
+                let oldest_first = amendments.into_iter().flatten().rev();
+                let fields =
+                    oldest_first.fold(fields, |fields, entry| fields.amended_by(&entry.value));
+                Some(newest.with_value(Value::Hash(fields)))
+            }
+            (Some(_), _) => return Err(Unknown::Amended),
+        };
+        Ok(entry.filter(|entry| entry.deadline.is_none_or(|deadline| now < deadline)))
+    }
+}
+
+/// A record that is not an amendment.
+fn entry_of<'s>(state: &'s State, record: &'s Record) -> Option<Entry<Value<'s>>> {
+    match record {
+        Record::Absent => None,
+        Record::Bytes(entry) => Some(entry.with_value(Value::Bytes(&entry.value))),
+        Record::Hash(entry) => {
+            Some(entry.with_value(Value::Hash(Fields::whole(&state.store, &entry.value))))
+        }
+    }
+}
+
+impl State {
+    fn backing(&mut self) -> &mut Backing {
+        self.backing.as_mut().expect("only a cache with a tier gets here")
+    }
+}

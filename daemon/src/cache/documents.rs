@@ -1,0 +1,76 @@
+//! JSON documents. Any value that is valid JSON is one, whatever its format says.
+
+use localcached_json::{Mapping, Path, Query};
+use localcached_store::Format;
+
+use super::{Expiry, Keyspace, Listing, Pages, Refusal};
+use crate::tier::{Listed, Step};
+
+impl Keyspace<'_> {
+    /// What the path selects, or `None` if the key or that part is missing.
+    pub fn read_json(&self, key: &[u8], path: &Path) -> Result<Option<Vec<u8>>, Refusal> {
+        let Some(entry) = self.read_bytes(key)? else { return Ok(None) };
+        Ok(localcached_json::get(entry.value, path, self.state.settings.max_value_bytes)?)
+    }
+
+    /// Stores a document or a part of one, under the region's attribute mapping.
+    pub fn put_json(
+        &mut self,
+        key: &[u8],
+        path: &Path,
+        value: &[u8],
+        expiry: Expiry,
+    ) -> Result<(), Refusal> {
+        let current = if path.is_root() { None } else { self.peek_bytes(key)? };
+        let none = Mapping::default();
+        let mapping = self.settings().map_or(&none, |settings| &settings.mapping);
+        let max_bytes = self.state.settings.max_value_bytes;
+        let document = localcached_json::set(
+            current.map(|entry| entry.value),
+            path,
+            value,
+            mapping,
+            max_bytes,
+        )?;
+        self.put(key, &document, Format::Json, expiry).map(drop)
+    }
+}
+
+/// The first `limit` documents that match, of at most `max_bytes` together. They are parsed on
+/// another thread, so that no other request waits for that.
+pub async fn search(
+    mut listing: Listing,
+    mut query: Query,
+    limit: usize,
+    max_bytes: usize,
+) -> Result<Vec<Listed>, Refusal> {
+    let permits = listing.search_permits();
+    let (mut found, mut bytes, mut cursor) = (Vec::new(), 0, 0);
+    loop {
+        let _permit = permits.acquire().await;
+        let page = listing.page(Step { with_values: true, ..Step::keys_from(cursor) }).await?;
+        let (wanted, next) = (limit - found.len(), page.next);
+        let sift = move || {
+            let is_text = |entry: &Listed| matches!(entry.format, Format::Raw | Format::Json);
+            let matching = page.entries.into_iter().filter(is_text).filter_map(|entry| {
+                query.matches(&entry.value).map(|matches| matches.then_some(entry)).transpose()
+            });
+            (matching.take(wanted).collect::<Result<Vec<_>, _>>(), query)
+        };
+        let sifted = tokio::task::spawn_blocking(sift).await;
+        let matching;
+        (matching, query) =
+            sifted.map_err(|_| Refusal::Internal("the daemon is stopping".into()))?;
+        for entry in matching? {
+            bytes += entry.key.len() + entry.value.len();
+            found.push(entry);
+        }
+        if bytes > max_bytes {
+            return Err(Refusal::Limit("the matches are too large for one reply; lower the limit"));
+        }
+        if next == 0 || found.len() == limit {
+            return Ok(found);
+        }
+        cursor = next;
+    }
+}

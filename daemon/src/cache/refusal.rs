@@ -1,0 +1,53 @@
+//! Why a request changed nothing.
+
+use localcached_store::PutError;
+
+use super::Role;
+use crate::tier::TierError;
+
+/// No message holds a key or a value.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("this user has no role; see --readers and --writers")]
+    NoRole,
+    #[error("this needs the {0} role")]
+    Role(Role),
+    #[error("this user is limited to other regions")]
+    Region,
+    #[error("this user is served over the socket only")]
+    SocketOnly,
+    #[error("the key must have the form {0}, with no part empty; see --keys")]
+    KeyRule(&'static str),
+    #[error(
+        "a topic is t: and a key without its last part, such as t:billing:invoice, or r: and a region, or ends in a wildcard, as in t:billing:* and t:*"
+    )]
+    Topic,
+    #[error("a key or a field is at most 65,535 bytes long")]
+    LongKey,
+    #[error("the value would be longer than --max-frame")]
+    LongValue,
+    #[error(transparent)]
+    Store(#[from] PutError),
+    #[error("the key holds a hash, which is read and written by its fields")]
+    IsHash,
+    #[error("the key holds a value that is not a hash")]
+    NotHash,
+    #[error("the value is not a decimal number")]
+    NotANumber,
+    #[error("the sum would be out of range")]
+    Overflow,
+    #[error(transparent)]
+    Json(#[from] localcached_json::Error),
+    #[error(transparent)]
+    Glob(#[from] localcached_syntax::glob::TooCostly),
+    #[error("there is no such region")]
+    NoRegion,
+    #[error("{0}")]
+    Invalid(&'static str),
+    #[error("{0}")]
+    Limit(&'static str),
+    #[error(transparent)]
+    Tier(#[from] TierError),
+    #[error("{0}")]
+    Internal(String),
+}

@@ -1,0 +1,87 @@
+//! The table of regions.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Index, IndexMut};
+use std::sync::Arc;
+
+use localcached_protocol::names::DEFAULT_REGION;
+use localcached_store::{MAX_REGIONS, Region};
+
+use super::metrics::Reads;
+use crate::tier::{RegionRecord, Space};
+
+/// A region that exists.
+#[derive(Debug)]
+pub(super) struct Tenant {
+    pub(super) record: Arc<RegionRecord>,
+    pub(super) reads: Reads,
+    pub(super) writes: u64,
+    pub(super) deletes: u64,
+}
+
+/// The regions as they have been decided. The arena follows once a change is published.
+#[derive(Debug, Default)]
+pub(super) struct Regions {
+    by_name: BTreeMap<Arc<str>, Region>,
+    tenants: Vec<Option<Tenant>>,
+    vacant: BTreeSet<usize>,
+}
+
+impl Regions {
+    #[inline]
+    pub(super) fn find(&self, name: &str) -> Option<Region> {
+        if name == DEFAULT_REGION { Some(Region::DEFAULT) } else { self.by_name.get(name).copied() }
+    }
+
+    #[inline]
+    pub(super) fn space(&self, number: Region) -> Space {
+        Space { floor: self[number].record.floor, number }
+    }
+
+    /// In the order of their names.
+    pub(super) fn numbers(&self) -> impl Iterator<Item = Region> {
+        self.by_name.values().copied()
+    }
+
+    /// The lowest number that no region has.
+    pub(super) fn free_number(&self) -> Option<Region> {
+        let index = self.vacant.first().copied().unwrap_or(self.tenants.len());
+        (index < MAX_REGIONS).then(|| Region::from_bits(index as u64))
+    }
+
+    /// Makes, changes or ends the region with this number.
+    pub(super) fn set(&mut self, number: Region, record: Option<Arc<RegionRecord>>) {
+        while self.tenants.len() <= number.index() {
+            self.vacant.insert(self.tenants.len());
+            self.tenants.push(None);
+        }
+        match (&mut self.tenants[number.index()], record) {
+            (Some(tenant), Some(record)) => tenant.record = record,
+            (vacancy @ None, Some(record)) => {
+                self.vacant.remove(&number.index());
+                self.by_name.insert(Arc::clone(&record.name), number);
+                *vacancy = Some(Tenant { record, reads: Reads::default(), writes: 0, deletes: 0 });
+            }
+            (place, None) => {
+                place.take().inspect(|tenant| _ = self.by_name.remove(&tenant.record.name));
+                self.vacant.insert(number.index());
+            }
+        }
+    }
+}
+
+impl Index<Region> for Regions {
+    type Output = Tenant;
+
+    #[inline]
+    fn index(&self, number: Region) -> &Tenant {
+        self.tenants[number.index()].as_ref().expect("numbers are those of existing regions")
+    }
+}
+
+impl IndexMut<Region> for Regions {
+    #[inline]
+    fn index_mut(&mut self, number: Region) -> &mut Tenant {
+        self.tenants[number.index()].as_mut().expect("numbers are those of existing regions")
+    }
+}

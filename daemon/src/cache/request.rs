@@ -1,0 +1,40 @@
+//! A whole request as one future, for callers that have no pipeline to keep going.
+
+use std::task::ready;
+
+use super::{Cache, Need, Peer, Refusal, Turn, Wait};
+
+impl Cache {
+    /// Runs `request` once the regions' keys are at hand, and returns once its outcome may be told.
+    pub async fn run<T>(
+        &self,
+        peer: &Peer,
+        need: Need,
+        keys: &[(&str, &[u8])],
+        request: impl FnOnce(&mut Turn<'_>) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let (mut waiting, mut request) = (Waiting(self, peer, Wait::default()), Some(request));
+        let (outcome, receipt) = std::future::poll_fn(|context| {
+            let mut turn = self.turn(peer);
+            let prepared =
+                ready!(turn.prepare(&mut waiting.2, context.waker(), need, keys.iter().copied()));
+            let request = request.take().expect("a finished future is not polled");
+            (prepared.and_then(|()| request(&mut turn)), turn.conclude()).into()
+        })
+        .await;
+        drop(waiting);
+        if let Some(receipt) = receipt {
+            receipt.honoured().await?;
+        }
+        outcome
+    }
+}
+
+/// Releases what was loaded even if the future is dropped.
+struct Waiting<'a>(&'a Cache, &'a Peer, Wait);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.turn(self.1).release(&mut self.2);
+    }
+}

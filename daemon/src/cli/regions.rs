@@ -1,0 +1,135 @@
+//! `region` and `flush`.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use anyhow::Result;
+use bytesize::ByteSize;
+use comfy_table::Table;
+
+use super::{Found, Place, Target, text};
+use crate::config::values;
+use crate::front::native::{Order, RegionSettings};
+use crate::report::{RegionReport, Report};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Region {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    /// Show each region with its settings and size
+    List {
+        /// Print JSON, with every number
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Make a region; the first write to one does so too
+    Create(Settings),
+    /// Change a region's settings, making it if there is none
+    Set(Settings),
+    /// Delete a region's keys, and keep its settings
+    Purge(Named),
+    /// Delete a region with its keys and settings
+    Drop(Named),
+}
+
+#[derive(Debug, clap::Args)]
+struct Named {
+    #[arg(value_parser = values::region)]
+    name: String,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Debug, clap::Args)]
+struct Settings {
+    #[command(flatten)]
+    region: Named,
+
+    /// What the region is for
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+
+    /// How long an entry lives if its writer does not say, or "none"
+    #[arg(long, value_name = "TIME", value_parser = default_ttl)]
+    ttl: Option<Duration>,
+}
+
+impl Region {
+    pub(super) fn run(self) -> Result<Found> {
+        let (target, order) = match self.action {
+            Action::List { json, target } => return list(&target, json).map(|()| true),
+            Action::Create(settings) => settings.order(Order::CreateRegion),
+            Action::Set(settings) => settings.order(Order::ConfigureRegion),
+            Action::Purge(Named { name, target }) => (target, Order::PurgeRegion(name)),
+            Action::Drop(Named { name, target }) => (target, Order::DropRegion(name)),
+        };
+        let exists = target.order(&order)? == true;
+        if !exists {
+            let _ = writeln!(io::stderr(), "localcached: there is no such region");
+        }
+        Ok(exists)
+    }
+}
+
+impl Settings {
+    fn order(self, make: fn(String, RegionSettings) -> Order) -> (Target, Order) {
+        let settings = RegionSettings { description: self.description, default_ttl: self.ttl };
+        (self.region.target, make(self.region.name, settings))
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Flush {
+    /// Every region
+    #[arg(long, conflicts_with = "region")]
+    all: bool,
+    #[command(flatten)]
+    place: Place,
+}
+
+impl Flush {
+    pub(super) fn run(self) -> Result<()> {
+        if self.all {
+            return self.place.target.order(&Order::PurgeAll).map(drop);
+        }
+        Ok(self.place.connect()?.flush()?)
+    }
+}
+
+fn default_ttl(text: &str) -> Result<Duration, String> {
+    if matches!(text.trim(), "none" | "0") { Ok(Duration::ZERO) } else { values::duration(text) }
+}
+
+fn list(target: &Target, json: bool) -> Result<()> {
+    let report: Report = serde_json::from_str(&target.connect()?.stats_json()?)?;
+    let shown = if json {
+        serde_json::to_string_pretty(&report.regions)?
+    } else {
+        table(&report.regions).trim_fmt()
+    };
+    Ok(writeln!(io::stdout(), "{}", text::lines(shown.as_bytes()))?)
+}
+
+fn table(regions: &[RegionReport]) -> Table {
+    let mut table = Table::new();
+    table.load_style(comfy_table::presets::NOTHING);
+    table.set_header(["region", "keys", "memory", "default TTL", "description"]);
+    for region in regions {
+        let ttl =
+            region.default_ttl_ms.map(|ms| humantime::format_duration(Duration::from_millis(ms)));
+        table.add_row([
+            text::line(region.name.as_bytes()).to_string(),
+            region.keys.to_string(),
+            ByteSize(region.memory_bytes).to_string(),
+            ttl.map_or("none".into(), |ttl| ttl.to_string()),
+            text::line(region.description.as_bytes()).to_string(),
+        ]);
+    }
+    table
+}

@@ -1,0 +1,166 @@
+//! Accepts connections, and says who is at the other end of each.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tracing::{debug, warn};
+
+use super::gate::Gate;
+use super::link::{Link, Protocol};
+use super::stream::Stream;
+use super::{Services, connection};
+use crate::cache::{Grant, Peer, Refusal, Role};
+use crate::credentials::Source;
+use crate::host::peers::Roles;
+
+/// How long accepting pauses after it has failed, as it does while descriptors have run out.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
+/// The least time between two warnings about connections.
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+/// A silent TCP peer is probed after so many seconds, so that a vanished one gives its place up.
+const KEEPALIVE_SECONDS: u32 = 300;
+
+pub enum Listener {
+    /// Peers get their role from their user and groups.
+    Unix(UnixListener, Arc<Roles>),
+    Tcp {
+        listener: TcpListener,
+        /// Otherwise every peer is an admin.
+        needs_credentials: bool,
+        #[cfg(feature = "tls")]
+        tls: Option<tokio_rustls::TlsAcceptor>,
+    },
+}
+
+pub struct Door {
+    listener: Listener,
+    services: Services,
+    /// A descriptor that is given up when all others are taken, so that a client can be told so.
+    reserve: Option<File>,
+    last_warning: Option<Instant>,
+}
+
+enum Arrival {
+    Unix(UnixStream),
+    Tcp(TcpStream),
+}
+
+impl Door {
+    pub fn new(listener: Listener, services: Services) -> Self {
+        Self { listener, services, reserve: None, last_warning: None }
+    }
+
+    /// Accepts and serves connections until dropped.
+    pub async fn serve<P: Protocol>(mut self, protocol: impl Fn() -> P) {
+        loop {
+            let Some((arrival, gate)) = self.accept().await else { continue };
+            match gate.and_then(|gate| self.admit(gate)) {
+                Ok(link) => self.start(arrival, link, protocol()),
+                Err(refusal) => self.refuse(&arrival, &protocol(), &refusal),
+            }
+        }
+    }
+
+    async fn accept(&mut self) -> Option<(Arrival, Result<Gate, Refusal>)> {
+        self.hold_reserve();
+        let mut accepted = self.listener.accept().await;
+        if accepted.is_err() && self.reserve.take().is_some() {
+            accepted = self.listener.accept().await;
+        }
+        if let Err(error) = &accepted {
+            self.warn(format_args!("cannot accept connections: {error}"));
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+        }
+        accepted.ok()
+    }
+
+    fn admit(&mut self, gate: Gate) -> Result<Link, Refusal> {
+        // One more is left free, for the daemon to read the pressure files with.
+        if !self.hold_reserve() || any_descriptor().is_none() {
+            return Err(Refusal::Limit("the daemon is out of file descriptors; raise its limit"));
+        }
+        let seat = self.services.limits.admit(gate.is_stranger());
+        let seat = seat.ok_or(Refusal::Limit("too many connections; see --max-connections"))?;
+        Ok(Link::new(self.services.clone(), seat, gate))
+    }
+
+    fn start(&self, arrival: Arrival, link: Link, protocol: impl Protocol) {
+        let stream: Box<dyn Stream> = match (arrival, &self.listener) {
+            #[cfg(feature = "tls")]
+            (Arrival::Tcp(stream), Listener::Tcp { tls: Some(tls), .. }) => {
+                let handshake = tokio::time::timeout(super::gate::LOGIN_TIME, tls.accept(stream));
+                tokio::spawn(async move {
+                    match handshake.await.unwrap_or_else(|late| Err(late.into())) {
+                        Ok(stream) => connection::serve(Box::new(stream), link, protocol).await,
+                        Err(error) => debug!("a TLS handshake failed: {error}"),
+                    }
+                });
+                return;
+            }
+            (Arrival::Tcp(stream), _) => Box::new(stream),
+            (Arrival::Unix(stream), _) => Box::new(stream),
+        };
+        tokio::spawn(connection::serve(stream, link, protocol));
+    }
+
+    /// Answers the request that the peer has not sent yet.
+    fn refuse(&mut self, arrival: &Arrival, protocol: &impl Protocol, refusal: &Refusal) {
+        self.services.limits.count_refusal();
+        self.warn(format_args!("refused a connection: {refusal}"));
+        let mut reply = Vec::new();
+        protocol.refusals()(&mut reply, refusal);
+        let socket = match arrival {
+            Arrival::Unix(stream) => stream.as_raw_fd(),
+            Arrival::Tcp(stream) => stream.as_raw_fd(),
+        };
+        // A new socket's buffer takes so few bytes at once, unless the peer has already gone.
+        let _ = send(socket, &reply, MsgFlags::MSG_NOSIGNAL);
+    }
+
+    fn hold_reserve(&mut self) -> bool {
+        self.reserve = self.reserve.take().or_else(any_descriptor);
+        self.reserve.is_some()
+    }
+
+    fn warn(&mut self, message: std::fmt::Arguments<'_>) {
+        if self.last_warning.is_some_and(|last| last.elapsed() < WARNING_INTERVAL) {
+            return debug!("{message}");
+        }
+        self.last_warning = Some(Instant::now());
+        warn!("{message}");
+    }
+}
+
+impl Listener {
+    async fn accept(&self) -> io::Result<(Arrival, Result<Gate, Refusal>)> {
+        match self {
+            Self::Unix(listener, roles) => {
+                let (stream, _) = listener.accept().await?;
+                let gate = roles.identify(&stream).ok_or(Refusal::NoRole).map(|peer| {
+                    let source = Source::Local(peer.uid.unwrap_or_default());
+                    Gate::new(Some(peer), source)
+                });
+                Ok((Arrival::Unix(stream), gate))
+            }
+            Self::Tcp { listener, needs_credentials, .. } => {
+                let (stream, address) = listener.accept().await?;
+                // These fail only for a peer that has already gone.
+                let _ = stream.set_nodelay(true);
+                let _ = setsockopt(&stream, sockopt::KeepAlive, &true);
+                let _ = setsockopt(&stream, sockopt::TcpKeepIdle, &KEEPALIVE_SECONDS);
+                let standing =
+                    (!needs_credentials).then(|| Peer::with(Grant::everywhere(Role::Admin)));
+                Ok((Arrival::Tcp(stream), Ok(Gate::new(standing, Source::Address(address.ip())))))
+            }
+        }
+    }
+}
+
+fn any_descriptor() -> Option<File> {
+    File::open("/").ok()
+}

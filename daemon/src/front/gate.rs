@@ -1,0 +1,91 @@
+//! Who is at the other end of a connection, and for how long that holds.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use tokio::time::Sleep;
+
+use crate::cache::{Grant, Peer};
+use crate::credentials::{Credentials, Denied, Login, Proof, Source};
+
+/// How long a connection may stay without credentials, where it needs them.
+pub(super) const LOGIN_TIME: Duration = Duration::from_secs(10);
+
+type Attempt = Pin<Box<dyn Future<Output = Result<Login, Denied>> + Send>>;
+
+pub(super) struct Gate {
+    /// Who the peer is without credentials. `None` where it needs them.
+    standing: Option<Peer>,
+    source: Source,
+    login: Option<Login>,
+    attempt: Option<Attempt>,
+    /// Runs while the peer is a stranger.
+    deadline: Option<Pin<Box<Sleep>>>,
+}
+
+impl Gate {
+    pub(super) fn new(standing: Option<Peer>, source: Source) -> Self {
+        Self { standing, source, login: None, attempt: None, deadline: None }
+    }
+
+    pub(super) fn peer(&self) -> Peer {
+        match (&self.login, &self.standing) {
+            (Some(login), _) => Peer::with(login.grant()),
+            (None, Some(peer)) => peer.clone(),
+            (None, None) => Peer::with(Grant::nowhere()),
+        }
+    }
+
+    /// Whether the peer has yet to show the credentials that it needs.
+    #[inline]
+    pub(super) fn is_stranger(&self) -> bool {
+        self.standing.is_none() && self.login.is_none()
+    }
+
+    pub(super) fn source(&self) -> Source {
+        self.source
+    }
+
+    pub(super) fn user(&self) -> &str {
+        self.login.as_ref().map_or("default", Login::name)
+    }
+
+    /// Whether the connection must end, for a login that was revoked or never made.
+    #[inline]
+    pub(super) fn is_shut(&mut self, context: &mut Context<'_>) -> bool {
+        match (&mut self.login, &self.standing) {
+            (Some(login), _) => login.poll_ended(context).is_ready(),
+            (None, Some(_)) => false,
+            (None, None) => {
+                let start = || Box::pin(tokio::time::sleep(LOGIN_TIME));
+                self.deadline.get_or_insert_with(start).as_mut().poll(context).is_ready()
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_use(&self) {
+        self.login.as_ref().inspect(|login| login.note_use());
+    }
+
+    /// Checks AUTH's arguments. A failure leaves the peer who it was.
+    pub(super) fn log_in(
+        &mut self,
+        credentials: &Credentials,
+        (user, secret): (Option<&[u8]>, &[u8]),
+        waker: &Waker,
+    ) -> Poll<Result<(), Denied>> {
+        let attempt = self.attempt.get_or_insert_with(|| {
+            Box::pin(credentials.authenticate(Proof::from_auth(user, secret), self.source))
+        });
+        let verdict = ready!(attempt.as_mut().poll(&mut Context::from_waker(waker)));
+        self.attempt = None;
+        (self.login, self.deadline) = (Some(verdict?), None);
+        Poll::Ready(Ok(()))
+    }
+
+    pub(super) fn log_out(&mut self) {
+        self.login = None;
+    }
+}

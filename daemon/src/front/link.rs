@@ -1,0 +1,124 @@
+//! What a protocol and the connection that carries it know of each other.
+
+use std::os::fd::OwnedFd;
+use std::task::{Poll, Waker};
+
+use super::Services;
+use super::gate::Gate;
+use super::limits::{ALLOWANCE_BYTES, Seat};
+use super::replies::{PendingReply, Replies};
+use crate::cache::{EventMark, Need, Notice, Operation, Refusal, SubscriberId, Turn, Wait};
+
+/// Appends a whole reply that says why a request was refused.
+pub type EncodeRefusal = fn(&mut Vec<u8>, &Refusal);
+
+/// One connection's side of a protocol. There is no I/O in it.
+pub trait Protocol: Send + 'static {
+    /// Serves the request that `input` starts with, and gives its length. `None` if it has not all
+    /// arrived.
+    fn serve(
+        &mut self,
+        turn: &mut Turn<'_>,
+        link: &mut Link,
+        replies: &mut Replies,
+        input: &[u8],
+    ) -> Option<(usize, Served)>;
+
+    /// The regions and keys that the requests in `input` are probably about.
+    fn upcoming<'i>(&'i self, input: &'i [u8]) -> impl Iterator<Item = (&'i str, &'i [u8])>;
+
+    /// How to refuse the latest request.
+    fn refusals(&self) -> EncodeRefusal;
+
+    /// Appends a push. False if the subscriber cannot go on.
+    fn push(&self, _out: &mut Vec<u8>, _notice: &Notice) -> bool {
+        false
+    }
+
+    /// The length of the unfinished request in `input`, if the stream can go on without it.
+    fn announced_len(&self, _input: &[u8]) -> Option<usize> {
+        None
+    }
+
+    /// The memory that it keeps from earlier requests.
+    fn held_bytes(&self) -> usize {
+        0
+    }
+
+    /// Gives back what it has of the cache.
+    fn close(&mut self, _turn: &mut Turn<'_>) {}
+}
+
+/// What became of a request.
+pub enum Served {
+    Done(Operation),
+    /// Done, and the turn must end: it was much work, or the peer has changed.
+    DoneAndYield(Operation),
+    /// Its reply is being worked out, outside any turn. Later requests wait for it.
+    Deferred(Operation, PendingReply),
+    /// It was empty, and gets no reply.
+    Skipped,
+    /// Not started. It is offered again once something that it waits for has happened.
+    Later,
+    /// Answered, and nothing after it is read.
+    Last(Operation),
+}
+
+/// A connection's standing with the daemon.
+pub struct Link {
+    pub(super) services: Services,
+    pub(super) seat: Seat,
+    pub(super) gate: Gate,
+    pub(super) waker: Waker,
+    pub(super) wait: Wait,
+    pub(super) subscriber: Option<SubscriberId>,
+    /// The last event that a waiting request lets out first. Later ones cannot hold it up.
+    pub(super) events_until: Option<EventMark>,
+    /// To go with the first unsent byte.
+    pub(super) descriptors: Option<[OwnedFd; 2]>,
+}
+
+impl Link {
+    pub(super) fn new(services: Services, seat: Seat, gate: Gate) -> Self {
+        Self {
+            services,
+            seat,
+            gate,
+            waker: Waker::noop().clone(),
+            wait: Wait::default(),
+            subscriber: None,
+            events_until: None,
+            descriptors: None,
+        }
+    }
+
+    /// [`Turn::prepare`] for the current request.
+    #[inline]
+    pub(super) fn prepare<'k>(
+        &mut self,
+        turn: &mut Turn<'_>,
+        need: Need,
+        keys: impl IntoIterator<Item = (&'k str, &'k [u8])>,
+    ) -> Poll<Result<(), Refusal>> {
+        turn.prepare(&mut self.wait, &self.waker, need, keys)
+    }
+
+    /// Whether events from before the current request have yet to be sent.
+    #[inline]
+    pub(super) fn has_earlier_events(&mut self, turn: &Turn<'_>) -> bool {
+        self.subscriber.is_some_and(|subscriber| {
+            turn.has_backlog(subscriber, *self.events_until.get_or_insert(turn.latest_event()))
+        })
+    }
+
+    /// The most bytes of values that the next reply may carry.
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        if self.seat.may_grow() { self.seat.limits.max_reply() } else { ALLOWANCE_BYTES }
+    }
+}
+
+/// Why a reply that does not fit [`Link::room`] is not given.
+pub(super) const NO_ROOM: Refusal = Refusal::Limit(
+    "the daemon's buffers cannot take this now; try again later, ask for less, or see --max-buffered",
+);

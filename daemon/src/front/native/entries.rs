@@ -1,0 +1,127 @@
+//! The requests that are about given keys.
+
+use std::task::ready;
+
+use localcached_protocol::request::{Fetch, MAX_FRAME_BYTES};
+use localcached_protocol::wire::Append;
+use localcached_protocol::{Status, frame};
+
+use super::encode::{self, Style};
+use super::{Call, Progress};
+use crate::cache::{Keyspace, Need, Op, Refusal, Role};
+use crate::front::link::NO_ROOM;
+
+impl Call<'_, '_> {
+    #[inline]
+    pub(super) fn get(&mut self, key: &[u8]) -> Progress {
+        ready!(self.link.prepare(self.turn, Need::Read, [(self.region, key)]))?;
+        let mut keyspace = self.turn.keyspace(self.region, Role::Reader)?;
+        keyspace.check_key_rule(key)?;
+        let fetch = Fetch { key, unless_version: 0 };
+        read(self.out, &keyspace, &fetch, Style::Basic, self.link.room()).into()
+    }
+
+    #[inline]
+    pub(super) fn fetch(&mut self, fetch: &Fetch<'_>) -> Progress {
+        ready!(self.link.prepare(self.turn, Need::Read, [(self.region, fetch.key)]))?;
+        let keyspace = self.turn.keyspace(self.region, Role::Reader)?;
+        read(self.out, &keyspace, fetch, Style::Extended, self.link.room()).into()
+    }
+
+    /// Values stop once the reply is as long as a request may be.
+    pub(super) fn fetch_many(&mut self, items: &[Fetch<'_>]) -> Progress {
+        let keys = items.iter().map(|fetch| (self.region, fetch.key));
+        ready!(self.link.prepare(self.turn, Need::Read, keys))?;
+        let keyspace = self.turn.keyspace(self.region, Role::Reader)?;
+        let (room, max_bytes) = (self.link.room(), self.link.seat.limits.max_frame);
+        let start = frame::begin(self.out, Status::OK.0);
+        let first = self.out.len();
+        for fetch in items {
+            let so_far = self.out.len() - first;
+            let room = if so_far > max_bytes { 0 } else { room.saturating_sub(so_far) };
+            match read(self.out, &keyspace, fetch, Style::Extended, room) {
+                Err(Refusal::Limit(_)) if so_far > max_bytes => encode::error(
+                    self.out,
+                    Status::TOO_LARGE,
+                    "the reply is full; ask for this key again",
+                ),
+                Err(refusal) => encode::refusal(self.out, &refusal),
+                Ok(()) => {}
+            }
+        }
+        frame::end(self.out, start);
+        Ok(()).into()
+    }
+
+    /// The given fields, or all of them.
+    pub(super) fn fetch_hash(&mut self, key: &[u8], fields: Option<&[&[u8]]>) -> Progress {
+        ready!(self.link.prepare(self.turn, Need::Read, [(self.region, key)]))?;
+        let keyspace = self.turn.keyspace(self.region, Role::Reader)?;
+        let Some(entry) = keyspace.read_hash(key)? else {
+            encode::status(self.out, Status::NOT_FOUND);
+            return Ok(()).into();
+        };
+        let out = &mut *self.out;
+        let start = frame::begin(out, Status::OK.0);
+        let end = start + self.link.room().min(MAX_FRAME_BYTES);
+        let fits = |out: &Vec<u8>, len| if out.len() + len <= end { Ok(()) } else { Err(NO_ROOM) };
+        encode::hash_head(out, &entry, keyspace.now());
+        match fields {
+            Some(fields) => {
+                for value in fields.iter().map(|field| entry.value.get(field)) {
+                    fits(out, value.map_or(0, <[u8]>::len))?;
+                    out.optional_value(value);
+                }
+            }
+            None => {
+                for (field, value) in entry.value.iter() {
+                    fits(out, field.len() + value.len())?;
+                    out.key(field).value(value);
+                }
+            }
+        }
+        frame::end(out, start);
+        Ok(()).into()
+    }
+
+    #[inline]
+    pub(super) fn write(&mut self, op: Op<'_>, style: Style) -> Progress {
+        let key = op.key_to_read().map(|key| (self.region, key));
+        ready!(self.link.prepare(self.turn, Need::Write, key))?;
+        let reply = self.turn.keyspace(self.region, Role::Writer)?.execute(&op);
+        encode::reply(self.out, style, &reply);
+        Ok(()).into()
+    }
+
+    /// If one operation would be refused out of hand, the whole request is.
+    pub(super) fn write_many<'a>(&mut self, ops: impl Iterator<Item = Op<'a>> + Clone) -> Progress {
+        let keys = ops.clone().filter_map(|op| Some((self.region, op.key_to_read()?)));
+        ready!(self.link.prepare(self.turn, Need::Write, keys))?;
+        let mut keyspace = self.turn.keyspace(self.region, Role::Writer)?;
+        ops.clone().try_for_each(|op| keyspace.admit(&op))?;
+        encode::ok(self.out, |out| {
+            ops.for_each(|op| encode::reply(out, Style::Extended, &keyspace.execute(&op)))
+        });
+        Ok(()).into()
+    }
+}
+
+/// Appends the reply to a read, unless its value is longer than `room`.
+#[inline]
+fn read(
+    out: &mut Vec<u8>,
+    keyspace: &Keyspace<'_>,
+    fetch: &Fetch<'_>,
+    style: Style,
+    room: usize,
+) -> Result<(), Refusal> {
+    match keyspace.read_bytes(fetch.key)? {
+        None => encode::status(out, Status::NOT_FOUND),
+        Some(entry) if entry.version.0 == fetch.unless_version => {
+            encode::status(out, Status::NOT_MODIFIED)
+        }
+        Some(entry) if entry.value.len() > room => return Err(NO_ROOM),
+        Some(entry) => encode::entry(out, style, entry, keyspace.now()),
+    }
+    Ok(())
+}

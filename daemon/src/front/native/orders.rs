@@ -1,0 +1,83 @@
+//! What the command line asks of the daemon, beyond what the client library offers.
+
+use std::time::Duration;
+
+use localcached_protocol::names;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{Call, encode};
+use crate::cache::{Need, Peer, Refusal, RegionEdit, Role, Turn};
+use crate::credentials;
+use crate::front::Services;
+use crate::front::replies::PendingReply;
+
+/// An order about a region is answered with whether there is, or was, such a region.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Order {
+    Credentials(credentials::Order),
+    CreateRegion(String, RegionSettings),
+    ConfigureRegion(String, RegionSettings),
+    PurgeRegion(String),
+    DropRegion(String),
+    PurgeAll,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RegionSettings {
+    pub description: Option<String>,
+    /// Zero for none.
+    pub default_ttl: Option<Duration>,
+}
+
+impl From<RegionSettings> for RegionEdit {
+    fn from(RegionSettings { description, default_ttl }: RegionSettings) -> Self {
+        Self { description, default_ttl, mapping: None }
+    }
+}
+
+impl Call<'_, '_> {
+    pub(super) fn administer(&mut self, order: &[u8]) -> Result<PendingReply, Refusal> {
+        let unknown =
+            Refusal::Invalid("unknown order; use the command of the daemon's own version");
+        let order: Order = serde_json::from_slice(order).map_err(|_| unknown)?;
+        let (services, peer) = (self.link.services.clone(), self.turn.peer().clone());
+        Ok(Box::pin(async move {
+            let answer = order.carry_out(&services, &peer).await;
+            encode::finished(answer.map(|answer| answer.to_string().into_bytes()))
+        }))
+    }
+}
+
+impl Order {
+    async fn carry_out(self, services: &Services, peer: &Peer) -> Result<Value, Refusal> {
+        let Self::Credentials(order) = self else {
+            let found =
+                services.cache.run(peer, Need::Write, &[], |turn| self.change_regions(turn));
+            return found.await.map(Value::Bool);
+        };
+        peer.grant.require_everywhere(Role::Admin)?;
+        let none = Refusal::Invalid("the daemon was started without --credentials");
+        services.credentials.as_ref().ok_or(none)?.apply(order).await.map_err(Refusal::Internal)
+    }
+
+    fn change_regions(self, turn: &mut Turn<'_>) -> Result<bool, Refusal> {
+        fn region(name: &str) -> Result<&str, Refusal> {
+            names::region(name.as_bytes()).map_err(Refusal::Invalid)
+        }
+        let changed = match self {
+            Self::CreateRegion(name, settings) => {
+                turn.create_region(region(&name)?, settings.into())
+            }
+            Self::ConfigureRegion(name, settings) => {
+                turn.configure_region(region(&name)?, settings.into())
+            }
+            Self::PurgeRegion(name) => return turn.purge_region(region(&name)?),
+            Self::DropRegion(name) => turn.drop_region(region(&name)?),
+            Self::PurgeAll => turn.purge_all(),
+            Self::Credentials(_) => unreachable!("`carry_out` takes these"),
+        };
+        if matches!(changed, Err(Refusal::NoRegion)) { Ok(false) } else { changed.map(|()| true) }
+    }
+}

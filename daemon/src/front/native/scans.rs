@@ -1,0 +1,60 @@
+//! The requests that take one step through a region's keys.
+
+use localcached_protocol::wire::Append;
+
+use super::{Call, encode};
+use crate::cache::{Action, Listing, Need, Op, Outcome, Pages, Refusal, Role};
+use crate::front::replies::PendingReply;
+use crate::tier::Step;
+
+impl Call<'_, '_> {
+    pub(super) fn scan(&mut self, prefix: &[u8], cursor: u64) -> Result<PendingReply, Refusal> {
+        let step = keys_with(prefix.to_vec(), self.turn.listing(self.region)?, cursor);
+        Ok(Box::pin(async move {
+            encode::finished(step.await.map(|(cursor, keys)| {
+                let mut payload = Vec::new();
+                keys.iter()
+                    .fold(payload.u64(cursor).u32(keys.len() as u32), |out, key| out.key(key));
+                payload
+            }))
+        }))
+    }
+
+    pub(super) fn remove_prefix(
+        &mut self,
+        prefix: &[u8],
+        cursor: u64,
+        quiet: bool,
+    ) -> Result<PendingReply, Refusal> {
+        let (cache, peer) = (self.turn.cache().clone(), self.turn.peer().clone());
+        peer.grant.require_in(self.region, Role::Writer)?;
+        let step = keys_with(prefix.to_vec(), self.turn.listing(self.region)?, cursor);
+        let region = self.region.to_owned();
+        let remove = async move {
+            let (cursor, keys) = step.await?;
+            let keys: Vec<_> = keys.iter().map(|key| (&*region, &**key)).collect();
+            let removed = cache.run(&peer, Need::Write, &keys, |turn| {
+                let mut keyspace = turn.keyspace(&region, Role::Writer)?;
+                keys.iter().try_fold(0, |removed, (_, key)| {
+                    let outcome =
+                        keyspace.execute(&Op { quiet, ..Op::new(key, Action::Remove) })?;
+                    Ok(removed + u32::from(outcome == Outcome::Done))
+                })
+            });
+            let mut payload = Vec::new();
+            payload.u64(cursor).u32(removed.await?);
+            Ok(payload)
+        };
+        Ok(Box::pin(async move { encode::finished(remove.await) }))
+    }
+}
+
+async fn keys_with(
+    prefix: Vec<u8>,
+    mut listing: Listing,
+    cursor: u64,
+) -> Result<(u64, Vec<Vec<u8>>), Refusal> {
+    let page = listing.page(Step::keys_from(cursor)).await?;
+    let keys = page.entries.into_iter().map(|entry| entry.key);
+    Ok((page.next, keys.filter(|key| key.starts_with(&prefix)).collect()))
+}

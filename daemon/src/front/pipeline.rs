@@ -1,0 +1,224 @@
+//! From a connection's input to its output: requests are served in order, in batches.
+
+use super::buffer::Buffer;
+use super::limits::ALLOWANCE_BYTES;
+use super::link::{Link, NO_ROOM, Protocol, Served};
+use super::replies::Replies;
+use crate::cache::{Operation, PREFETCH_KEYS, Turn};
+
+/// A connection takes no more requests while this much of its replies is unsent.
+const MAX_UNSENT_BYTES: usize = 1 << 20;
+/// It takes events from its queue only while less than this is, so that they count there.
+const MAX_UNSENT_FOR_EVENTS: usize = ALLOWANCE_BYTES / 2;
+/// While one request waits for a tier, the keys of so many after it are loaded too.
+const LOOKAHEAD_REQUESTS: usize = 128;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Intake {
+    Open,
+    /// The peer has sent all it will.
+    Ended,
+    /// The stream cannot go on, or is not to.
+    Broken,
+}
+
+/// Why no more requests were served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Pause {
+    NeedInput,
+    /// Earlier replies must leave first, or the next request waits for something.
+    Backlog,
+    TurnOver,
+}
+
+pub(super) struct Pipeline<P: Protocol> {
+    protocol: P,
+    pub(super) link: Link,
+    pub(super) input: Buffer,
+    pub(super) replies: Replies,
+    pub(super) intake: Intake,
+    /// What is left of a request that was refused before it had all arrived.
+    to_skip: usize,
+    /// Whether the last pending reply is of a request that is still at work.
+    is_deferring: bool,
+}
+
+impl<P: Protocol> Pipeline<P> {
+    pub(super) fn new(link: Link, protocol: P) -> Self {
+        let (input, replies) = Default::default();
+        Self {
+            protocol,
+            link,
+            input,
+            replies,
+            intake: Intake::Open,
+            to_skip: 0,
+            is_deferring: false,
+        }
+    }
+
+    pub(super) fn serve_requests(&mut self, requests_left: &mut usize) -> Pause {
+        let skipped = self.to_skip.min(self.input.len());
+        self.input.consume(skipped);
+        self.to_skip -= skipped;
+        if self.input.len() == 0 {
+            return Pause::NeedInput;
+        }
+        let (cache, peer) = (self.link.services.cache.clone(), self.link.gate.peer());
+        self.link.gate.note_use();
+        self.serve_in(&mut cache.turn(&peer), requests_left)
+    }
+
+    fn serve_in(&mut self, turn: &mut Turn<'_>, requests_left: &mut usize) -> Pause {
+        // The first request is often the only one, which is not worth looking ahead for.
+        let mut prefetched = 1;
+        while self.input.len() > 0 {
+            if !self.has_room() {
+                return Pause::Backlog;
+            }
+            let input = self.input.unconsumed();
+            if prefetched == 0 {
+                turn.prefetch(self.protocol.upcoming(input));
+                prefetched = PREFETCH_KEYS;
+            }
+            prefetched -= 1;
+            let start = self.replies.next().len();
+            let Some((len, served)) =
+                self.protocol.serve(turn, &mut self.link, &mut self.replies, input)
+            else {
+                self.refuse_if_unaffordable();
+                break;
+            };
+            if matches!(served, Served::Later) {
+                if self.link.wait.is_loading() {
+                    turn.load_ahead(self.protocol.upcoming(input).take(LOOKAHEAD_REQUESTS));
+                }
+                return Pause::Backlog;
+            }
+            self.input.consume(len);
+            // Large values take longer, so they count for more.
+            *requests_left = requests_left.saturating_sub(1 + len / 1024);
+            if self.conclude(turn, start, served)
+                || *requests_left == 0
+                || self.replies.is_full(4 * ALLOWANCE_BYTES)
+            {
+                return Pause::TurnOver;
+            }
+        }
+        Pause::NeedInput
+    }
+
+    /// Ends a request whose reply begins at `start`. True if the turn must end too.
+    #[inline]
+    fn conclude(&mut self, turn: &mut Turn<'_>, start: usize, served: Served) -> bool {
+        turn.release(&mut self.link.wait);
+        (self.link.events_until, self.is_deferring) = (None, false);
+        let (operation, ends_turn) = match served {
+            Served::Done(operation) => (operation, false),
+            Served::DoneAndYield(operation) => (operation, true),
+            Served::Last(operation) => {
+                self.break_off();
+                (operation, false)
+            }
+            Served::Deferred(operation, reply) => {
+                // It makes sure itself of what it relies on.
+                let _ = turn.conclude();
+                self.is_deferring = true;
+                self.push_pending(turn, operation, reply, 0);
+                return true;
+            }
+            Served::Skipped | Served::Later => return false,
+        };
+        let Some(receipt) = turn.conclude() else {
+            turn.finish(operation);
+            return ends_turn;
+        };
+        let (mut reply, refuse) = (self.replies.next().split_off(start), self.protocol.refusals());
+        let held_bytes = reply.len();
+        let once_committed = async move {
+            if let Err(refusal) = receipt.honoured().await {
+                reply.clear();
+                refuse(&mut reply, &refusal);
+            }
+            reply
+        };
+        self.push_pending(turn, operation, once_committed, held_bytes);
+        ends_turn
+    }
+
+    fn push_pending(
+        &mut self,
+        turn: &mut Turn<'_>,
+        operation: Operation,
+        reply: impl Future<Output = Vec<u8>> + Send + 'static,
+        held_bytes: usize,
+    ) {
+        let finish = turn.defer(operation);
+        let timed = async move {
+            let reply = reply.await;
+            finish();
+            reply
+        };
+        self.replies.push(Box::pin(timed), held_bytes);
+    }
+
+    /// Moves events to the output while there is room. True if it moved any.
+    pub(super) fn take_events(&mut self) -> bool {
+        let Some(subscriber) = self.link.subscriber.filter(|_| self.intake != Intake::Broken)
+        else {
+            return false;
+        };
+        let (cache, peer) = (self.link.services.cache.clone(), self.link.gate.peer());
+        let (mut turn, before) = (cache.turn(&peer), self.replies.out.len());
+        while self.replies.out.len() < MAX_UNSENT_FOR_EVENTS
+            && let Some(notice) = turn.next_notice(subscriber, &self.link.waker)
+        {
+            if !self.protocol.push(self.replies.out.tail(), &notice) {
+                self.break_off();
+                return true;
+            }
+        }
+        self.replies.out.len() > before
+    }
+
+    pub(super) fn note_buffers(&mut self, owes: bool) {
+        let held = self.replies.queued_bytes() + self.protocol.held_bytes();
+        let buffered =
+            self.input.excess() + self.replies.out.excess() + held.saturating_sub(ALLOWANCE_BYTES);
+        self.link.seat.update(buffered, owes, self.link.gate.is_stranger());
+    }
+
+    /// Gives back all that the connection has of the cache.
+    pub(super) fn leave(&mut self) {
+        let (cache, peer) = (self.link.services.cache.clone(), self.link.gate.peer());
+        let mut turn = cache.turn(&peer);
+        self.protocol.close(&mut turn);
+        turn.release(&mut self.link.wait);
+        self.link.subscriber.take().inspect(|&subscriber| turn.leave(subscriber));
+        drop(turn);
+        (self.input, self.replies) = Default::default();
+        self.note_buffers(false);
+    }
+
+    #[inline]
+    fn has_room(&self) -> bool {
+        let max_bytes = if self.link.seat.may_grow() { MAX_UNSENT_BYTES } else { ALLOWANCE_BYTES };
+        !(self.replies.is_full(max_bytes) || self.is_deferring && self.replies.any_pending())
+    }
+
+    /// Answers a long request before its end has arrived, if the buffers cannot take more of it.
+    fn refuse_if_unaffordable(&mut self) {
+        if self.input.len() <= ALLOWANCE_BYTES || self.link.seat.may_grow() {
+            return;
+        }
+        self.protocol.refusals()(self.replies.next(), &NO_ROOM);
+        match self.protocol.announced_len(self.input.unconsumed()) {
+            Some(len) => self.to_skip = len - std::mem::take(&mut self.input).len(),
+            None => self.break_off(),
+        }
+    }
+
+    fn break_off(&mut self) {
+        (self.intake, self.input) = (Intake::Broken, Buffer::default());
+    }
+}

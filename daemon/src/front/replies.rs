@@ -1,0 +1,77 @@
+//! Replies, in the order of their requests, though some have to wait.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use super::buffer::Buffer;
+
+/// Replies that may queue behind a pending one before the connection stops taking requests.
+const MAX_QUEUED: usize = 256;
+
+pub type PendingReply = Pin<Box<dyn Future<Output = Vec<u8>> + Send>>;
+
+/// A reply that is pending, and the ready ones that follow it.
+struct Queued {
+    pending: PendingReply,
+    held_bytes: usize,
+    following: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Replies {
+    /// Whole replies that are ready for the socket.
+    pub(super) out: Buffer,
+    queue: VecDeque<Queued>,
+    /// What the queue holds, without the ready replies at its end.
+    queued_bytes: usize,
+}
+
+impl Replies {
+    #[inline]
+    pub(super) fn any_pending(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    /// Whether `max_bytes` are waiting to be sent, or too many replies are queued.
+    #[inline]
+    pub(super) fn is_full(&self, max_bytes: usize) -> bool {
+        self.queue.len() >= MAX_QUEUED || self.out.len() + self.queued_bytes() >= max_bytes
+    }
+
+    #[inline]
+    pub(super) fn queued_bytes(&self) -> usize {
+        self.queued_bytes + self.queue.back().map_or(0, |last| last.following.len())
+    }
+
+    /// Where the next reply is to be written.
+    #[inline]
+    pub(super) fn next(&mut self) -> &mut Vec<u8> {
+        match self.queue.back_mut() {
+            Some(last) => &mut last.following,
+            None => self.out.tail(),
+        }
+    }
+
+    /// Adds a reply that is not ready, and which holds about this much memory meanwhile.
+    pub(super) fn push(&mut self, pending: PendingReply, held_bytes: usize) {
+        self.queued_bytes = self.queued_bytes() + held_bytes;
+        self.queue.push_back(Queued { pending, held_bytes, following: Vec::new() });
+    }
+
+    /// Moves the first queued reply to the output, if it is ready. True if it was.
+    pub(super) fn poll_queued(&mut self, context: &mut Context<'_>) -> bool {
+        let Some(Poll::Ready(reply)) =
+            self.queue.front_mut().map(|first| first.pending.as_mut().poll(context))
+        else {
+            return false;
+        };
+        let Some(Queued { held_bytes, following, .. }) = self.queue.pop_front() else {
+            return false;
+        };
+        self.queued_bytes -= held_bytes + if self.any_pending() { following.len() } else { 0 };
+        self.out.tail().extend_from_slice(&reply);
+        self.out.tail().extend_from_slice(&following);
+        true
+    }
+}

@@ -1,0 +1,81 @@
+//! Runs one command.
+
+use std::task::{Poll, ready};
+
+use localcached_syntax::Args;
+
+use super::Client;
+use super::commands::transactions;
+use super::failure::{Failure, Outcome};
+use super::out::Out;
+use super::table::{Command, Run, flag};
+use crate::cache::Turn;
+use crate::front::link::Link;
+use crate::front::replies::PendingReply;
+
+pub(super) struct Call<'c, 't> {
+    pub(super) turn: &'c mut Turn<'t>,
+    pub(super) link: &'c mut Link,
+    pub(super) client: &'c mut Client,
+    pub(super) out: Out<'c>,
+    pub(super) then: Then,
+    /// Whether EXEC is running it, so that it can neither wait nor let others in.
+    pub(super) is_queued: bool,
+}
+
+/// What the connection does after the command.
+pub(super) enum Then {
+    Continue,
+    Yield,
+    /// The command has written nothing, and is to be run again when the connection is woken.
+    Wait,
+    Close,
+    /// The command has written nothing, and this is its reply.
+    Defer(PendingReply),
+}
+
+impl Call<'_, '_> {
+    /// Queues a command that has just arrived, or runs it once its keys are at hand.
+    #[inline]
+    pub(super) fn start(&mut self, command: &'static Command, args: Args<'_>) -> Poll<Outcome> {
+        if self.client.transaction.is_some() && !command.is(flag::NEVER_QUEUED) {
+            return transactions::queue(self, command, args).into();
+        }
+        let keys = command.keys_to_read(&self.client.region, args);
+        ready!(self.link.prepare(self.turn, command.need(), keys))?;
+        self.run(command, args).into()
+    }
+
+    #[inline]
+    pub(super) fn run(&mut self, command: &Command, args: Args<'_>) -> Outcome {
+        if command.is(flag::SLOW) {
+            self.then = Then::Yield;
+        }
+        match command.run {
+            Run::Data(run) => run(
+                &mut self.turn.keyspace(&self.client.region, command.role)?,
+                args,
+                &mut self.out,
+            ),
+            Run::Call(run) => run(self, args),
+            Run::Subcommands(_) => unreachable!("the table gives a subcommand, or an error"),
+        }
+    }
+
+    /// Has the reply written from what `work` comes to, with other connections served meanwhile.
+    pub(super) fn defer<T>(
+        &mut self,
+        work: impl Future<Output = Result<T, Failure>> + Send + 'static,
+        write: impl FnOnce(T, &mut Out<'_>) -> Outcome + Send + 'static,
+    ) -> Outcome {
+        let (is_resp3, room) = (self.out.is_resp3, self.out.room());
+        self.then = Then::Defer(Box::pin(async move {
+            let (result, mut bytes) = (work.await, Vec::new());
+            let mut out = Out::new(&mut bytes, is_resp3, room);
+            let outcome = result.and_then(|result| write(result, &mut out));
+            out.end(0, outcome);
+            bytes
+        }));
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! What CLIENT LIST knows of each connection.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Instant;
+
+use localcached_protocol::names::DEFAULT_REGION;
+
+use crate::credentials::Source;
+use crate::front::link::Link;
+
+/// The connections that speak RESP.
+#[derive(Clone, Debug, Default)]
+pub struct Clients(Arc<Mutex<Register>>);
+
+#[derive(Debug, Default)]
+struct Register {
+    last_id: u64,
+    cards: BTreeMap<u64, Card>,
+}
+
+/// No text in it holds a space or a control character.
+#[derive(Debug)]
+pub(super) struct Card {
+    since: Instant,
+    address: String,
+    pub(super) name: String,
+    pub(super) library: String,
+    pub(super) library_version: String,
+    pub(super) user: String,
+    pub(super) region: Arc<str>,
+    pub(super) is_resp3: bool,
+}
+
+/// A connection's place in the list, until this is dropped.
+#[derive(Debug)]
+pub(super) struct Registration {
+    clients: Clients,
+    pub(super) id: u64,
+    is_introduced: bool,
+}
+
+impl Clients {
+    pub(super) fn register(&self) -> Registration {
+        let mut register = self.lock();
+        register.last_id += 1;
+        let card = Card {
+            since: Instant::now(),
+            address: String::new(),
+            name: String::new(),
+            library: String::new(),
+            library_version: String::new(),
+            user: "default".into(),
+            region: DEFAULT_REGION.into(),
+            is_resp3: false,
+        };
+        let id = register.last_id;
+        register.cards.insert(id, card);
+        Registration { clients: self.clone(), id, is_introduced: false }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Register> {
+        self.0.lock().expect("a panic ends the process, so the lock is never poisoned")
+    }
+}
+
+impl Registration {
+    #[inline]
+    pub(super) fn introduce(&mut self, link: &Link) {
+        if !std::mem::replace(&mut self.is_introduced, true) {
+            self.edit(|card| {
+                card.address = match link.gate.source() {
+                    Source::Address(address) => address.to_string(),
+                    Source::Local(uid) => format!("uid:{uid}"),
+                }
+            });
+        }
+    }
+
+    pub(super) fn edit<T>(&self, edit: impl FnOnce(&mut Card) -> T) -> T {
+        edit(self.clients.lock().cards.get_mut(&self.id).expect("a card lasts as long as this"))
+    }
+
+    /// A line for each wanted connection.
+    pub(super) fn list(&self, is_wanted: impl Fn(u64) -> bool) -> String {
+        let register = self.clients.lock();
+        register
+            .cards
+            .iter()
+            .filter(|(id, _)| is_wanted(**id))
+            .map(|(id, card)| card.line(*id))
+            .collect()
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        self.clients.lock().cards.remove(&self.id);
+    }
+}
+
+impl Card {
+    fn line(&self, id: u64) -> String {
+        let Self { address, name, library, library_version, user, region, .. } = self;
+        let (age, resp) = (self.since.elapsed().as_secs(), 2 + u8::from(self.is_resp3));
+        let db = match region.parse::<u32>() {
+            _ if &**region == DEFAULT_REGION => 0,
+            number => number.map_or(-1, i64::from),
+        };
+        format!(
+            "id={id} addr={address} name={name} age={age} db={db} region={region} user={user} resp={resp} lib-name={library} lib-ver={library_version}\n"
+        )
+    }
+}

@@ -1,0 +1,83 @@
+//! CLIENT.
+
+use super::prelude::*;
+use super::server::help;
+
+pub(super) const COMMANDS: &[Command] =
+    &[Command::new("client", -2, Operation::Connection, Run::Subcommands(CLIENT))];
+
+const CLIENT: &[Command] = &[
+    Command::call("client|id", 2, Operation::Connection, |call, _| {
+        call.out.integer(call.client.registration.id)
+    }),
+    Command::call("client|getname", 2, Operation::Connection, getname),
+    Command::call("client|setname", 3, Operation::Connection, setname),
+    Command::call("client|setinfo", 4, Operation::Connection, setinfo),
+    Command::call("client|info", 2, Operation::Connection, info),
+    Command::call("client|list", -2, Operation::Connection, list).flags(flag::SLOW),
+    Command::call("client|help", 2, Operation::Connection, help),
+];
+
+const MAX_LABEL_BYTES: usize = 256;
+
+/// Text that can stand in a line of CLIENT LIST. `what` names it in an error.
+pub(super) fn label(text: &[u8], what: &str) -> Result<String, Failure> {
+    if !text.iter().all(u8::is_ascii_graphic) {
+        return Err(Failure::new(format!(
+            "{what} cannot contain spaces, newlines or special characters."
+        )));
+    }
+    if text.len() > MAX_LABEL_BYTES {
+        return Err(Failure::new(format!("{what} cannot be longer than {MAX_LABEL_BYTES} bytes.")));
+    }
+    Ok(String::from_utf8_lossy(text).into_owned())
+}
+
+fn getname(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    let name = call.client.registration.edit(|card| card.name.clone());
+    call.out.bulk_or_null(Some(name.as_bytes()).filter(|name| !name.is_empty()))
+}
+
+fn setname(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let name = label(args.at(2), "Client names")?;
+    call.client.registration.edit(|card| card.name = name);
+    call.out.ok()
+}
+
+fn setinfo(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let (attribute, registration) = (word::quoted(args.at(2), 128), &call.client.registration);
+    let value = label(args.at(3), &attribute);
+    match &*Word::of(args.at(2)) {
+        b"lib-name" => value.map(|value| registration.edit(|card| card.library = value)),
+        b"lib-ver" => value.map(|value| registration.edit(|card| card.library_version = value)),
+        _ => Err(Failure::new(format!("Unrecognized option '{attribute}'"))),
+    }?;
+    call.out.ok()
+}
+
+fn info(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    let registration = &call.client.registration;
+    call.out.verbatim(&registration.list(|id| id == registration.id))
+}
+
+/// Only an admin of the whole daemon sees other connections.
+fn list(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let ids = match args.get(2).map(Word::of).as_deref() {
+        None => None,
+        Some(b"id") if args.len() > 3 => {
+            let ids = args.from(3).map(|id| localcached_syntax::integer(id).map(|id| id as u64));
+            let ids: Option<std::collections::HashSet<_>> = ids.collect();
+            Some(ids.ok_or(Failure::new("Invalid client ID"))?)
+        }
+        Some(b"type") if args.len() == 4 => {
+            return Err(Failure::new("CLIENT LIST TYPE is not supported"));
+        }
+        Some(_) => return Err(Failure::SYNTAX),
+    };
+    let sees_all = call.turn.peer().grant.require_everywhere(Role::Admin).is_ok();
+    let registration = &call.client.registration;
+    let is_wanted = |id| {
+        (sees_all || id == registration.id) && ids.as_ref().is_none_or(|ids| ids.contains(&id))
+    };
+    call.out.verbatim(&registration.list(is_wanted))
+}

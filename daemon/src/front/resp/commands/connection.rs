@@ -1,0 +1,184 @@
+//! The commands that set a connection up.
+
+use std::sync::Arc;
+use std::task::{Poll, ready};
+
+use localcached_protocol::names::DEFAULT_REGION;
+
+use super::clients::label;
+use super::info::REDIS_VERSION;
+use super::prelude::*;
+use crate::cache::Turn;
+use crate::credentials::Denied;
+use crate::front::link::Link;
+
+/// They can change who the peer is, which holds for a whole turn.
+const LOGGING_IN: u8 = flag::BEFORE_AUTH | flag::NOT_IN_MULTI | flag::SLOW;
+const AT_ANY_TIME: u8 =
+    flag::BEFORE_AUTH | flag::NEVER_QUEUED | flag::WHILE_SUBSCRIBED | flag::SLOW;
+
+pub(super) const COMMANDS: &[Command] = &[
+    Command::call("hello", -1, Operation::Auth, hello).flags(LOGGING_IN | flag::CHANGES_PUSHES),
+    Command::call("auth", -2, Operation::Auth, auth).flags(LOGGING_IN),
+    Command::call("quit", -1, Operation::Connection, quit).flags(AT_ANY_TIME),
+    Command::call("reset", 1, Operation::Connection, reset)
+        .flags(AT_ANY_TIME | flag::CHANGES_PUSHES),
+    Command::call("ping", -1, Operation::Ping, ping).flags(flag::WHILE_SUBSCRIBED),
+    Command::call("echo", 2, Operation::Ping, |call, args| call.out.bulk(args.at(1))),
+    Command::call("select", 2, Operation::Connection, |call, args| {
+        select(call, word::database(args.at(1))?)
+    }),
+    Command::call("rselect", 2, Operation::Connection, |call, args| {
+        select(call, word::region(args.at(1))?)
+    }),
+];
+
+const WRONG_PASSWORD: Failure =
+    Failure::coded("WRONGPASS", "invalid username-password pair or user is disabled.");
+
+/// The region that a command selects, if it is one that does.
+pub(super) fn selected_by<'a>(
+    command: &Command,
+    args: Args<'a>,
+) -> Option<Result<&'a str, Failure>> {
+    match command.name {
+        "select" => Some(word::database(args.at(1))),
+        "rselect" => Some(word::region(args.at(1))),
+        _ => None,
+    }
+}
+
+/// Checks AUTH's arguments. The turn must end after it.
+pub(in crate::front) fn log_in(
+    turn: &mut Turn<'_>,
+    link: &mut Link,
+    user: Option<&[u8]>,
+    secret: &[u8],
+) -> Poll<Outcome> {
+    let Some(credentials) = &link.services.credentials else {
+        // As Redis answers when it has no passwords.
+        return Poll::Ready(match user {
+            Some(b"default") => Ok(()),
+            Some(_) => Err(WRONG_PASSWORD),
+            None => Err(Failure::new(
+                "AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?",
+            )),
+        });
+    };
+    ready!(link.gate.log_in(credentials, (user, secret), &link.waker)).map_err(|denied| {
+        match denied {
+            Denied::Wrong => WRONG_PASSWORD,
+            Denied::Busy => Failure::new("too many logins are being checked; try again later"),
+        }
+    })?;
+    link.subscriber.inspect(|&subscriber| turn.regrant(subscriber, link.gate.peer().grant));
+    Ok(()).into()
+}
+
+/// False while the check is still under way.
+fn has_logged_in(
+    call: &mut Call<'_, '_>,
+    user: Option<&[u8]>,
+    secret: &[u8],
+) -> Result<bool, Failure> {
+    if log_in(call.turn, call.link, user, secret)?.is_pending() {
+        call.then = Then::Wait;
+        return Ok(false);
+    }
+    call.client.registration.edit(|card| card.user = call.link.gate.user().into());
+    Ok(true)
+}
+
+fn auth(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let (user, secret) = match args.len() {
+        2 => (None, args.at(1)),
+        3 => (args.get(1), args.at(2)),
+        _ => return Err(Failure::SYNTAX),
+    };
+    if has_logged_in(call, user, secret)? { call.out.ok() } else { Ok(()) }
+}
+
+fn hello(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let is_resp3 = match args.get(1).map(localcached_syntax::integer) {
+        None => call.client.is_resp3,
+        Some(Some(version @ (2 | 3))) => version == 3,
+        Some(Some(_)) => return Err(Failure::coded("NOPROTO", "unsupported protocol version")),
+        Some(None) => {
+            return Err(Failure::new("Protocol version is not an integer or out of range"));
+        }
+    };
+    let (mut options, mut login, mut name) = (args.from(2), None, None);
+    while let Some(option) = options.next() {
+        match (&*Word::of(option), options.len()) {
+            (b"auth", 2..) => login = options.next().zip(options.next()),
+            (b"setname", 1..) => {
+                name = options.next().map(|name| label(name, "Client names")).transpose()?
+            }
+            _ => {
+                let option = word::quoted(option, 128);
+                return Err(Failure::new(format!("Syntax error in HELLO option '{option}'")));
+            }
+        }
+    }
+    if let Some((user, secret)) = login
+        && !has_logged_in(call, Some(user), secret)?
+    {
+        return Ok(());
+    }
+    if call.link.gate.is_stranger() {
+        return Err(Failure::coded(
+            "NOAUTH",
+            "HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ));
+    }
+    (call.client.is_resp3, call.out.is_resp3) = (is_resp3, is_resp3);
+    call.client.registration.edit(|card| {
+        card.is_resp3 = is_resp3;
+        name.into_iter().for_each(|name| card.name = name);
+    });
+    let out = call.out.map(7);
+    out.key("server").text("redis")?;
+    out.key("version").text(REDIS_VERSION)?;
+    out.key("proto").integer(2 + u8::from(is_resp3))?;
+    out.key("id").integer(call.client.registration.id)?;
+    out.key("mode").text("standalone")?;
+    out.key("role").text("master")?;
+    out.key("modules").array(0);
+    Ok(())
+}
+
+fn quit(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    call.then = Then::Close;
+    call.out.ok()
+}
+
+fn reset(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    call.link.subscriber.take().inspect(|&subscriber| call.turn.leave(subscriber));
+    call.link.gate.log_out();
+    let client = &mut *call.client;
+    client.watches.clear(call.turn);
+    (client.transaction, client.is_resp3, client.region) = (None, false, DEFAULT_REGION.into());
+    client.registration.edit(|card| {
+        (card.name, card.user) = (String::new(), call.link.gate.user().into());
+        (card.is_resp3, card.region) = (false, Arc::clone(&client.region));
+    });
+    call.out.status("RESET")
+}
+
+fn ping(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    match args.get(1) {
+        _ if args.len() > 2 => Err(Failure::arity("ping")),
+        message if call.client.takes_only_pushes(call.turn, call.link) => {
+            call.out.array(2).key("pong").bulk(message.unwrap_or_default())
+        }
+        Some(message) => call.out.bulk(message),
+        None => call.out.status("PONG"),
+    }
+}
+
+fn select(call: &mut Call<'_, '_>, region: &str) -> Outcome {
+    call.turn.peer().grant.require_in(region, Role::Reader)?;
+    call.client.region = region.into();
+    call.client.registration.edit(|card| card.region = Arc::clone(&call.client.region));
+    call.out.ok()
+}

@@ -1,0 +1,96 @@
+//! JSON documents, and the attribute mappings of regions.
+
+use localcached_json::{Mapping, Path, Query};
+
+use super::expiry::Scale;
+use super::prelude::*;
+use crate::cache::{RegionEdit, search};
+
+pub(super) const COMMANDS: &[Command] = &[
+    Command::write("jset", -3, Operation::JsonSet, jset),
+    Command::read("jget", -2, Operation::JsonGet, jget),
+    Command::call("jsearch", -2, Operation::Search, jsearch).flags(flag::NOT_IN_MULTI),
+    Command::call("rsetmap", 3, Operation::Administer, rsetmap).role(Role::Admin),
+    Command::call("rclearmap", 2, Operation::Administer, rclearmap).role(Role::Admin),
+    Command::call("rgetmap", 2, Operation::Stats, rgetmap),
+];
+
+const DEFAULT_MATCHES: usize = 100;
+const MAX_MATCHES: usize = 10_000;
+
+/// `JSET key json [path] [ttl-seconds]`
+fn jset(keys: &mut Keyspace<'_>, args: Args<'_>, out: &mut Out<'_>) -> Outcome {
+    let looks_like_number = |word: &[u8]| matches!(word, [b'0'..=b'9' | b'-' | b'+', ..]);
+    let (path, seconds) = match (args.get(3), args.len()) {
+        (_, 6..) => return Err(Failure::arity("jset")),
+        (Some(seconds), 4) if looks_like_number(seconds) => (None, Some(seconds)),
+        (path, _) => (path, args.get(4)),
+    };
+    let path = path_or_root(path)?;
+    let expiry = match seconds {
+        Some(seconds) => Scale::Seconds.positive(seconds, keys.now(), "jset")?,
+        None if path.is_root() => Expiry::Default,
+        None => Expiry::Keep,
+    };
+    keys.put_json(args.at(1), &path, args.at(2), expiry)?;
+    out.ok()
+}
+
+fn jget(keys: &mut Keyspace<'_>, args: Args<'_>, out: &mut Out<'_>) -> Outcome {
+    if args.len() > 3 {
+        return Err(Failure::arity("jget"));
+    }
+    out.bulk_or_null(keys.read_json(args.at(1), &path_or_root(args.get(2))?)?.as_deref())
+}
+
+fn path_or_root(path: Option<&[u8]>) -> Result<Path, Failure> {
+    Ok(path.map_or_else(|| Ok(Path::root()), Path::parse)?)
+}
+
+/// `JSEARCH conditions [LIMIT count]`
+fn jsearch(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let limit = match args.len() {
+        2 => DEFAULT_MATCHES,
+        4 if &*Word::of(args.at(2)) == b"limit" => {
+            usize::try_from(integer(args.at(3))?).unwrap_or(0)
+        }
+        _ => {
+            return Err(Failure::new(
+                "syntax error; give the conditions as one argument, then LIMIT count",
+            ));
+        }
+    };
+    if !(1..=MAX_MATCHES).contains(&limit) {
+        return Err(Failure::new("LIMIT takes from 1 to 10000"));
+    }
+    let (query, listing) = (Query::parse(args.at(1))?, call.turn.listing(&call.client.region)?);
+    let searching = search(listing, query, limit, call.out.room());
+    call.defer(async { Ok(searching.await?) }, |found, out| {
+        out.array(found.len());
+        found.iter().try_for_each(|entry| out.bulks([&entry.key, &entry.value].iter()))
+    })
+}
+
+fn rsetmap(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    set_mapping(call, word::region(args.at(1))?, Mapping::parse(args.at(2))?)
+}
+
+fn rclearmap(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let region = word::region(args.at(1))?;
+    if call.turn.keyspace(region, Role::Admin)?.settings().is_none() {
+        return call.out.ok();
+    }
+    set_mapping(call, region, Mapping::default())
+}
+
+fn set_mapping(call: &mut Call<'_, '_>, region: &str, mapping: Mapping) -> Outcome {
+    call.turn
+        .configure_region(region, RegionEdit { mapping: Some(mapping), ..RegionEdit::default() })?;
+    call.out.ok()
+}
+
+fn rgetmap(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let keys = call.turn.keyspace(word::region(args.at(1))?, Role::Reader)?;
+    let mapping = keys.settings().map(|settings| &settings.mapping).filter(|it| !it.is_empty());
+    call.out.bulk_or_null(mapping.map(Mapping::to_json).as_ref().map(String::as_bytes))
+}

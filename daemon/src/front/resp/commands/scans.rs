@@ -1,0 +1,145 @@
+//! The commands that go through a region's keys.
+
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
+
+use localcached_syntax::Glob;
+
+use super::keys::type_name;
+use super::prelude::*;
+use crate::cache::{Pages, random_key};
+use crate::front::link::NO_ROOM;
+use crate::tier::{Listed, Step};
+
+pub(super) const COMMANDS: &[Command] = &[
+    Command::call("keys", 2, Operation::Scan, keys),
+    Command::call("scan", -2, Operation::Scan, scan),
+    Command::call("randomkey", 1, Operation::Scan, |call, _| start(call, Job::Random)),
+];
+
+/// What one key takes in a reply that is being gathered, besides its bytes.
+const KEY_OVERHEAD_BYTES: usize = 48;
+
+/// The options of SCAN and HSCAN.
+pub(super) struct Filter {
+    pub(super) count: usize,
+    glob: Option<Glob>,
+    kind: Option<Word>,
+}
+
+impl Filter {
+    pub(super) fn parse(mut options: Args<'_>, takes_type: bool) -> Result<Self, Failure> {
+        let mut filter = Self { count: 10, glob: None, kind: None };
+        while let Some(option) = options.next() {
+            match (&*Word::of(option), options.next().ok_or(Failure::SYNTAX)?) {
+                (b"match", pattern) => filter.glob = Some(Glob::new(pattern)?),
+                (b"type", kind) if takes_type => filter.kind = Some(Word::of(kind)),
+                (b"count", count) => {
+                    let count = usize::try_from(integer(count)?).ok().filter(|&count| count > 0);
+                    filter.count = count.ok_or(Failure::SYNTAX)?;
+                }
+                _ => return Err(Failure::SYNTAX),
+            }
+        }
+        Ok(filter)
+    }
+
+    pub(super) fn matches(&self, name: &[u8]) -> bool {
+        self.glob.as_ref().is_none_or(|glob| glob.matches(name))
+    }
+
+    fn takes(&self, entry: &Listed) -> bool {
+        self.kind.is_none_or(|kind| &*kind == type_name(entry.format).as_bytes())
+            && self.matches(&entry.key)
+    }
+}
+
+pub(super) fn cursor(text: &[u8]) -> Result<u64, Failure> {
+    let cursor = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+    cursor.ok_or(Failure::new("invalid cursor"))
+}
+
+enum Job {
+    Keys(Filter),
+    Scan(u64, Filter),
+    Random,
+}
+
+enum Found {
+    Keys(Vec<Vec<u8>>),
+    Step(u64, Vec<Vec<u8>>),
+    One(Option<Vec<u8>>),
+}
+
+fn keys(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let glob = Some(Glob::new(args.at(1))?);
+    start(call, Job::Keys(Filter { count: usize::MAX, glob, kind: None }))
+}
+
+fn scan(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    start(call, Job::Scan(cursor(args.at(1))?, Filter::parse(args.from(2), true)?))
+}
+
+fn start(call: &mut Call<'_, '_>, job: Job) -> Outcome {
+    let room = call.out.room();
+    if !call.is_queued {
+        let mut listing = call.turn.listing(&call.client.region)?;
+        return call.defer(async move { job.run(&mut listing, room).await }, Found::write);
+    }
+    let mut keyspace = call.turn.keyspace(&call.client.region, Role::Reader)?;
+    match pin!(job.run(&mut keyspace, room)).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(found) => found?.write(&mut call.out),
+        Poll::Pending => unreachable!("a keyspace's pages are ready at once"),
+    }
+}
+
+impl Job {
+    async fn run(self, pages: &mut impl Pages, room: usize) -> Result<Found, Failure> {
+        Ok(match self {
+            Self::Keys(filter) => Found::Keys(gather(pages, 0, &filter, room).await?.1),
+            Self::Scan(cursor, filter) => {
+                let (next, keys) = gather(pages, cursor, &filter, room).await?;
+                Found::Step(next, keys)
+            }
+            Self::Random => Found::One(random_key(pages).await?),
+        })
+    }
+}
+
+/// Looks at about as many keys as the filter's count, and returns the next cursor with those taken.
+async fn gather(
+    pages: &mut impl Pages,
+    mut cursor: u64,
+    filter: &Filter,
+    room: usize,
+) -> Result<(u64, Vec<Vec<u8>>), Failure> {
+    let (mut keys, mut bytes, mut left) = (Vec::new(), 0, filter.count);
+    loop {
+        let count = left.min(Step::MAX_COUNT);
+        let page = pages.page(Step { count, ..Step::keys_from(cursor) }).await?;
+        (cursor, left) = (page.next, left.saturating_sub(page.entries.len()));
+        for entry in page.entries.into_iter().filter(|entry| filter.takes(entry)) {
+            bytes += entry.key.len() + KEY_OVERHEAD_BYTES;
+            keys.push(entry.key);
+        }
+        if bytes > room {
+            return Err(NO_ROOM.into());
+        }
+        if cursor == 0 || left == 0 {
+            return Ok((cursor, keys));
+        }
+    }
+}
+
+impl Found {
+    fn write(self, out: &mut Out<'_>) -> Outcome {
+        match self {
+            Self::Keys(keys) => out.bulks(keys.iter()),
+            Self::Step(cursor, keys) => {
+                out.array(2).text(cursor.to_string())?;
+                out.bulks(keys.iter())
+            }
+            Self::One(key) => out.bulk_or_null(key.as_deref()),
+        }
+    }
+}

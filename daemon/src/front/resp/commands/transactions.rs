@@ -1,0 +1,180 @@
+//! MULTI, EXEC and WATCH.
+
+use std::sync::Arc;
+use std::task::Poll;
+
+use localcached_syntax::OwnedArgs;
+
+use super::prelude::*;
+use crate::cache::{Need, Turn, Watch};
+use crate::front::limits::ALLOWANCE_BYTES;
+use crate::front::link::NO_ROOM;
+use crate::front::resp::Client;
+
+pub(super) const COMMANDS: &[Command] = &[
+    Command::call("multi", 1, Operation::Transaction, multi).flags(flag::NEVER_QUEUED),
+    Command::call("exec", 1, Operation::Transaction, exec).flags(flag::NEVER_QUEUED),
+    Command::call("discard", 1, Operation::Transaction, discard).flags(flag::NEVER_QUEUED),
+    Command::call("watch", -2, Operation::Transaction, watch)
+        .keys(1, -1, 1)
+        .flags(flag::NEVER_QUEUED),
+    Command::call("unwatch", 1, Operation::Transaction, unwatch),
+];
+
+/// What a transaction's commands may take, besides the last. A connection's watches may take as much.
+const MAX_HELD_BYTES: usize = 64 << 20;
+/// What a queued command or a watch takes besides its words.
+const OVERHEAD_BYTES: usize = 128;
+
+pub(in crate::front::resp) struct Transaction {
+    /// Each with the region that will be selected when it runs.
+    queued: Vec<(&'static Command, OwnedArgs, Arc<str>)>,
+    region: Arc<str>,
+    bytes: usize,
+    /// Whether a command was refused while it was being queued.
+    is_doomed: bool,
+}
+
+impl Transaction {
+    pub(in crate::front::resp) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    fn doom(&mut self) {
+        (self.queued, self.bytes, self.is_doomed) = (Vec::new(), 0, true);
+    }
+}
+
+#[derive(Default)]
+pub(in crate::front::resp) struct Watches {
+    list: Vec<Watch>,
+    bytes: usize,
+}
+
+impl Watches {
+    pub(in crate::front::resp) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(in crate::front::resp) fn clear(&mut self, turn: &mut Turn<'_>) {
+        std::mem::take(self).list.into_iter().for_each(|watch| turn.unwatch(watch));
+    }
+}
+
+pub(in crate::front::resp) fn queue(
+    call: &mut Call<'_, '_>,
+    command: &'static Command,
+    args: Args<'_>,
+) -> Outcome {
+    let transaction =
+        call.client.transaction.as_mut().expect("commands are queued only within one");
+    if let Err(failure) = check_room(transaction.bytes, call.link.seat.may_grow()) {
+        transaction.doom();
+        return Err(failure);
+    }
+    if !transaction.is_doomed {
+        let kept = args.to_owned();
+        transaction.bytes += kept.memory_bytes() + OVERHEAD_BYTES;
+        transaction.queued.push((command, kept, Arc::clone(&transaction.region)));
+    }
+    if let Some(Ok(region)) = super::connection::selected_by(command, args)
+        && call.turn.peer().grant.covers(region)
+    {
+        transaction.region = region.into();
+    }
+    call.out.status("QUEUED")
+}
+
+/// Gives the error for a request that was neither run nor queued, which also ends a transaction.
+pub(in crate::front::resp) fn reject(
+    client: &mut Client,
+    turn: &mut Turn<'_>,
+    args: Args<'_>,
+    failure: Failure,
+) -> Failure {
+    if &*Word::of(args.at(0)) != b"exec" {
+        client.transaction.iter_mut().for_each(Transaction::doom);
+        return failure;
+    }
+    client.transaction = None;
+    client.watches.clear(turn);
+    let message = format!("Transaction discarded because of: {}", failure.without_err());
+    Failure::new(message).with_code("EXECABORT")
+}
+
+fn check_room(held_bytes: usize, may_grow: bool) -> Outcome {
+    match held_bytes {
+        MAX_HELD_BYTES.. => {
+            Err(Failure::new("a transaction, or its watches, may take at most 64 MiB"))
+        }
+        ALLOWANCE_BYTES.. if !may_grow => Err(NO_ROOM.into()),
+        _ => Ok(()),
+    }
+}
+
+fn multi(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    if call.client.transaction.is_some() {
+        return Err(Failure::new("MULTI calls can not be nested"));
+    }
+    let region = Arc::clone(&call.client.region);
+    call.client.transaction =
+        Some(Transaction { queued: Vec::new(), region, bytes: 0, is_doomed: false });
+    call.out.ok()
+}
+
+fn exec(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    let transaction = call.client.transaction.take().ok_or(Failure::new("EXEC without MULTI"))?;
+    let (queued, watches) = (&transaction.queued, &call.client.watches.list);
+    let need = queued.iter().map(|(command, ..)| command.need()).max().unwrap_or(Need::Read);
+    let keys =
+        queued.iter().flat_map(|(command, args, region)| command.keys_to_read(region, args.args()));
+    let watched = watches.iter().map(|watch| (&*watch.region, &*watch.key));
+    let Poll::Ready(prepared) = call.link.prepare(call.turn, need, keys.chain(watched)) else {
+        (call.client.transaction, call.then) = (Some(transaction), Then::Wait);
+        return Ok(());
+    };
+    let is_unchanged = watches.iter().all(|watch| call.turn.is_unchanged(watch));
+    call.client.watches.clear(call.turn);
+    if transaction.is_doomed {
+        return Err(Failure::coded(
+            "EXECABORT",
+            "Transaction discarded because of previous errors.",
+        ));
+    }
+    prepared?;
+    if !is_unchanged {
+        return call.out.null_array();
+    }
+    call.out.array(queued.len());
+    call.is_queued = true;
+    for (command, args, _) in queued {
+        let start = call.out.len();
+        let outcome = call.run(command, args.args());
+        call.out.end(start, outcome);
+    }
+    Ok(())
+}
+
+fn discard(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    call.client.transaction.take().ok_or(Failure::new("DISCARD without MULTI"))?;
+    unwatch(call, args)
+}
+
+fn watch(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    if call.client.transaction.is_some() {
+        return Err(Failure::new("WATCH inside MULTI is not allowed"));
+    }
+    let watches = &mut call.client.watches;
+    let bytes = args.from(1).map(|key| 2 * key.len() + OVERHEAD_BYTES).sum::<usize>();
+    check_room(watches.bytes + bytes, call.link.seat.may_grow())?;
+    for key in args.from(1) {
+        watches.list.push(call.turn.watch(&call.client.region, key)?);
+    }
+    watches.bytes += bytes;
+    call.out.ok()
+}
+
+fn unwatch(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    call.client.watches.clear(call.turn);
+    call.out.ok()
+}

@@ -1,0 +1,61 @@
+//! The kinds of socket that a connection can be.
+
+use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::task::{Context, Poll, ready};
+
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use tokio::io::{AsyncRead, AsyncWrite, Interest};
+use tokio::net::{TcpStream, UnixStream};
+
+pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
+    fn socket(&self) -> BorrowedFd<'_>;
+
+    /// Writes, passing descriptors with the first byte.
+    fn poll_write_with(
+        &self,
+        _context: &mut Context<'_>,
+        _bytes: &[u8],
+        _descriptors: &[OwnedFd; 2],
+    ) -> Poll<io::Result<usize>> {
+        Poll::Ready(Err(io::ErrorKind::Unsupported.into()))
+    }
+}
+
+impl Stream for TcpStream {
+    fn socket(&self) -> BorrowedFd<'_> {
+        self.as_fd()
+    }
+}
+
+#[cfg(feature = "tls")]
+impl Stream for tokio_rustls::server::TlsStream<TcpStream> {
+    fn socket(&self) -> BorrowedFd<'_> {
+        self.get_ref().0.as_fd()
+    }
+}
+
+impl Stream for UnixStream {
+    fn socket(&self) -> BorrowedFd<'_> {
+        self.as_fd()
+    }
+
+    fn poll_write_with(
+        &self,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+        descriptors: &[OwnedFd; 2],
+    ) -> Poll<io::Result<usize>> {
+        let descriptors = descriptors.each_ref().map(AsRawFd::as_raw_fd);
+        let (bytes, rights) = ([IoSlice::new(bytes)], [ControlMessage::ScmRights(&descriptors)]);
+        let send =
+            || Ok(sendmsg::<()>(self.as_raw_fd(), &bytes, &rights, MsgFlags::MSG_NOSIGNAL, None)?);
+        loop {
+            ready!(self.poll_write_ready(context))?;
+            match self.try_io(Interest::WRITABLE, send) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                sent => return Poll::Ready(sent),
+            }
+        }
+    }
+}

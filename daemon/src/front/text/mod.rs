@@ -1,0 +1,229 @@
+//! One command a line, for netcat. A request that starts with `*` is RESP.
+
+mod stats;
+
+use std::io::Write;
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use localcached_syntax::request::{Bounds, Dialect, Parser};
+use localcached_syntax::{Args, integer};
+
+use super::link::{EncodeRefusal, Link, NO_ROOM, Protocol, Served};
+use super::replies::Replies;
+use super::resp::{self, Failure};
+use crate::cache::{Need, Notice, Op, Operation, Refusal, Role, Turn};
+
+const NIL: &[u8] = b"(nil)";
+
+pub struct Session {
+    /// It also keeps the selected region.
+    resp: resp::Session,
+    parser: Parser,
+    latest: Framing,
+}
+
+/// How a request was sent, and so how it is answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Framing {
+    Resp,
+    Lf,
+    CrLf,
+}
+
+enum Command<'a> {
+    Set { key: &'a [u8], value: &'a [u8], seconds: Option<&'a [u8]> },
+    Get(&'a [u8]),
+    Del(&'a [u8]),
+    GetMany(Args<'a>),
+    Stats,
+    Compact,
+    Auth(Option<&'a [u8]>, &'a [u8]),
+    Unknown,
+}
+
+impl Session {
+    pub fn new(resp: resp::Session) -> Self {
+        Self { resp, parser: Parser::default(), latest: Framing::Lf }
+    }
+}
+
+impl Protocol for Session {
+    fn serve(
+        &mut self,
+        turn: &mut Turn<'_>,
+        link: &mut Link,
+        replies: &mut Replies,
+        input: &[u8],
+    ) -> Option<(usize, Served)> {
+        if input.starts_with(b"*") {
+            self.latest = Framing::Resp;
+            return self.resp.serve(turn, link, replies, input);
+        }
+        let (bounds, out) = (resp::bounds(link), replies.next());
+        let bounds = Bounds { line_bytes: bounds.request_bytes, ..bounds };
+        self.latest = Framing::Lf;
+        let request = match self.parser.parse(input, Dialect::Text, bounds) {
+            Ok(request) => request?,
+            Err(error) => {
+                write_error(out, error, "\n");
+                return Some((0, Served::Last(Operation::Malformed)));
+            }
+        };
+        let (len, start) = (request.len, out.len());
+        let line_end = if input[..len].ends_with(b"\r\n") { "\r\n" } else { "\n" };
+        self.latest = if line_end == "\n" { Framing::Lf } else { Framing::CrLf };
+        let served = match Command::parse(request.words) {
+            None => Served::Skipped,
+            Some(command) => {
+                let outcome = if self.resp.is_in_transaction() {
+                    Err(Failure::new("a transaction is open; end it first")).into()
+                } else {
+                    command.carry_out(turn, link, self.resp.region(), out)
+                };
+                match outcome {
+                    Poll::Pending => return Some((0, Served::Later)),
+                    Poll::Ready(Ok(())) => out.extend_from_slice(line_end.as_bytes()),
+                    Poll::Ready(Err(failure)) => {
+                        out.truncate(start);
+                        write_error(out, failure.without_err(), line_end);
+                    }
+                }
+                command.served()
+            }
+        };
+        self.parser.advance();
+        Some((len, served))
+    }
+
+    fn upcoming<'i>(&'i self, input: &'i [u8]) -> impl Iterator<Item = (&'i str, &'i [u8])> {
+        self.resp.upcoming(input)
+    }
+
+    fn refusals(&self) -> EncodeRefusal {
+        match self.latest {
+            Framing::Resp => self.resp.refusals(),
+            Framing::Lf => |out, refusal| write_error(out, refusal, "\n"),
+            Framing::CrLf => |out, refusal| write_error(out, refusal, "\r\n"),
+        }
+    }
+
+    fn push(&self, out: &mut Vec<u8>, notice: &Notice) -> bool {
+        self.resp.push(out, notice)
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.resp.held_bytes()
+    }
+
+    fn close(&mut self, turn: &mut Turn<'_>) {
+        self.resp.close(turn);
+    }
+}
+
+impl<'a> Command<'a> {
+    /// `None` for an empty line.
+    fn parse(mut words: Args<'a>) -> Option<Self> {
+        let name = resp::Word::of(words.next()?);
+        let is_ex = words.get(2).is_some_and(|option| option.eq_ignore_ascii_case(b"ex"));
+        Some(match (&*name, words.len()) {
+            (b"set", 2 | 4) if words.len() == 2 || is_ex => {
+                Self::Set { key: words.at(0), value: words.at(1), seconds: words.get(3) }
+            }
+            (b"get", 1) => Self::Get(words.at(0)),
+            (b"del", 1) => Self::Del(words.at(0)),
+            (b"mget", 1..) => Self::GetMany(words),
+            (b"stats", 0) => Self::Stats,
+            (b"compact", 0) => Self::Compact,
+            (b"auth", 1) => Self::Auth(None, words.at(0)),
+            (b"auth", 2) => Self::Auth(words.get(0), words.at(1)),
+            _ => Self::Unknown,
+        })
+    }
+
+    /// Appends the reply, without its line end.
+    fn carry_out(
+        &self,
+        turn: &mut Turn<'_>,
+        link: &mut Link,
+        region: &str,
+        out: &mut Vec<u8>,
+    ) -> Poll<Result<(), Failure>> {
+        let end = out.len() + link.room();
+        match *self {
+            Self::Unknown => return Err(Failure::new("Unknown command")).into(),
+            Self::Auth(user, secret) => ready!(resp::log_in(turn, link, user, secret))?,
+            _ if link.gate.is_stranger() => return Err(Failure::NO_AUTH).into(),
+            Self::Set { key, value, seconds } => {
+                let ttl = seconds.map(ttl_of).transpose()?;
+                ready!(link.prepare(turn, Need::Write, []))?;
+                turn.keyspace(region, Role::Writer)?.execute(&Op::put(key, value, ttl))?;
+            }
+            Self::Del(key) => {
+                ready!(link.prepare(turn, Need::Write, [(region, key)]))?;
+                turn.keyspace(region, Role::Writer)?.remove(key)?;
+            }
+            Self::Compact => turn.peer().grant.require_everywhere(Role::Admin)?,
+            Self::Get(key) => {
+                ready!(link.prepare(turn, Need::Read, [(region, key)]))?;
+                let keyspace = turn.keyspace(region, Role::Reader)?;
+                let value = keyspace.read_bytes(key)?.map(|entry| entry.value);
+                return Ok(write_value(out, value, end)?).into();
+            }
+            Self::GetMany(keys) => {
+                ready!(link.prepare(turn, Need::Read, keys.map(|key| (region, key))))?;
+                let keyspace = turn.keyspace(region, Role::Reader)?;
+                for entry in keys.map(|key| keyspace.read(key)) {
+                    write_value(out, entry.and_then(|entry| entry.value.bytes()), end)?;
+                    out.push(b' ');
+                }
+                out.pop();
+                return Ok(()).into();
+            }
+            Self::Stats => {
+                stats::write(out, turn, link);
+                return Ok(()).into();
+            }
+        }
+        out.extend_from_slice(b"OK");
+        Ok(()).into()
+    }
+
+    fn served(&self) -> Served {
+        match self {
+            Self::Set { .. } => Served::Done(Operation::Set),
+            Self::Get(_) => Served::Done(Operation::Get),
+            Self::Del(_) => Served::Done(Operation::Del),
+            Self::GetMany(_) => Served::Done(Operation::GetMany),
+            Self::Stats => Served::DoneAndYield(Operation::Stats),
+            Self::Compact => Served::Done(Operation::Administer),
+            Self::Auth(..) => Served::DoneAndYield(Operation::Auth),
+            Self::Unknown => Served::Done(Operation::Malformed),
+        }
+    }
+}
+
+fn ttl_of(seconds: &[u8]) -> Result<Duration, Failure> {
+    let seconds = integer(seconds).filter(|&seconds| seconds > 0);
+    let invalid = Failure::new("EX takes a whole number of seconds, 1 or more");
+    seconds.map(|seconds| Duration::from_secs(seconds as u64)).ok_or(invalid)
+}
+
+/// A value that is not plain text on one line is put in quotes, as SET takes it back.
+fn write_value(out: &mut Vec<u8>, value: Option<&[u8]>, end: usize) -> Result<(), Refusal> {
+    let breaks_line =
+        |letter: char| letter.is_control() || matches!(letter, '\u{2028}' | '\u{2029}');
+    let is_plain = |text: &str| !text.contains(breaks_line) && text.as_bytes() != NIL;
+    match value {
+        None => out.extend_from_slice(NIL),
+        Some(value) if out.len() + value.len() > end => return Err(NO_ROOM),
+        Some(value) if str::from_utf8(value).is_ok_and(is_plain) => out.extend_from_slice(value),
+        Some(value) => _ = write!(out, "\"{}\"", value.escape_ascii()),
+    }
+    Ok(())
+}
+
+fn write_error(out: &mut Vec<u8>, message: impl std::fmt::Display, line_end: &str) {
+    // Writing to a vector cannot fail.
+    let _ = write!(out, "ERROR: {}{line_end}", message.to_string().replace(char::is_control, " "));
+}

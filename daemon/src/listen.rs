@@ -1,0 +1,99 @@
+//! Opens the listeners of the fronts that the settings ask for.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tokio::net::{TcpListener, TcpSocket, UnixListener};
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use crate::config::{Address, Config, Front};
+use crate::front::{Door, Listener, Services, native, resp, simple, text};
+use crate::host::socket::Claim;
+
+/// Connections that the kernel may keep waiting on a TCP listener.
+const BACKLOG: u32 = 4096;
+
+/// Listeners that are bound, and which nobody serves yet.
+pub struct Listeners {
+    native: Listener,
+    others: Vec<(Front, String, Listener)>,
+}
+
+impl Listeners {
+    /// Call it before starting any thread. The claims keep the Unix sockets in place.
+    pub fn bind(
+        config: &Config,
+        fronts: &[(Front, &Address)],
+        native: std::os::unix::net::UnixListener,
+    ) -> Result<(Self, Vec<Claim>)> {
+        let (roles, mut claims) = (Arc::new(config.roles()), Vec::new());
+        let unix = |listener: std::os::unix::net::UnixListener| -> Result<Listener> {
+            listener.set_nonblocking(true)?;
+            Ok(Listener::Unix(UnixListener::from_std(listener)?, Arc::clone(&roles)))
+        };
+        let mut bind = |front: Front, address: &Address| -> Result<_> {
+            let cannot = |place: &dyn std::fmt::Display| {
+                format!("cannot listen on --{} {place}", front.name())
+            };
+            Ok(match address {
+                Address::Unix(path) => {
+                    let bound = Claim::listen_at(path, config.socket_mode(), config.socket_group);
+                    let (claim, listener) = bound.with_context(|| cannot(&path.display()))?;
+                    claims.push(claim);
+                    (front, path.display().to_string(), unix(listener)?)
+                }
+                Address::Tcp(address) => {
+                    let listener = bind_tcp(*address).with_context(|| cannot(address))?;
+                    (front, listener.local_addr()?.to_string(), tcp(config, front, listener)?)
+                }
+            })
+        };
+        let others =
+            fronts.iter().map(|&(front, address)| bind(front, address)).collect::<Result<_>>()?;
+        Ok((Self { native: unix(native)?, others }, claims))
+    }
+
+    /// Accepts connections until the result is dropped. Those that are open go on.
+    pub fn serve(self, services: &Services) -> JoinSet<()> {
+        let (mut doors, clients) = (JoinSet::new(), resp::Clients::default());
+        doors.spawn(Door::new(self.native, services.clone()).serve(native::Session::default));
+        for (front, address, listener) in self.others {
+            info!(address, "serving --{}", front.name());
+            let (door, clients) = (Door::new(listener, services.clone()), clients.clone());
+            let resp = move || resp::Session::new(&clients);
+            match front {
+                Front::Resp => doors.spawn(door.serve(resp)),
+                Front::Text => doors.spawn(door.serve(move || text::Session::new(resp()))),
+                Front::SimpleBinary => doors.spawn(door.serve(|| simple::Session)),
+            };
+        }
+        doors
+    }
+}
+
+fn bind_tcp(address: std::net::SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+fn tcp(config: &Config, front: Front, listener: TcpListener) -> Result<Listener> {
+    let settings = &config.listeners;
+    let tls = settings.tls_cert.as_ref().zip(settings.tls_key.as_ref());
+    if tls.is_none() && !listener.local_addr()?.ip().to_canonical().is_loopback() {
+        warn!(
+            "credentials and data cross the network unencrypted on --{}; see --tls-cert",
+            front.name()
+        );
+    }
+    #[cfg(not(feature = "tls"))]
+    anyhow::ensure!(tls.is_none(), "--tls-cert needs a build with the cargo feature `tls`");
+    Ok(Listener::Tcp {
+        listener,
+        needs_credentials: !settings.no_auth,
+        #[cfg(feature = "tls")]
+        tls: tls.map(|(chain, key)| crate::host::tls::acceptor(chain, key)).transpose()?,
+    })
+}

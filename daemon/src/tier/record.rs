@@ -1,0 +1,149 @@
+//! Entries and regions, as they pass between the cache and a tier.
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::fast::RandomState;
+use indexmap::{Equivalent, IndexMap};
+use localcached_json::Mapping;
+use localcached_store::{Entry, Region, Time, Version};
+
+/// A region from one purge to the next. Its floor is a version, so no two ever share one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Space {
+    pub floor: Version,
+    /// The region's number in this run's arena.
+    pub number: Region,
+}
+
+/// A key in a keyspace.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Name {
+    pub space: Space,
+    pub key: Box<[u8]>,
+}
+
+/// A borrowed [`Name`], which finds one in a map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NameRef<'a> {
+    pub space: Space,
+    pub key: &'a [u8],
+}
+
+impl Name {
+    pub fn as_ref(&self) -> NameRef<'_> {
+        NameRef { space: self.space, key: &self.key }
+    }
+}
+
+impl NameRef<'_> {
+    pub fn to_owned(self) -> Name {
+        Name { space: self.space, key: self.key.into() }
+    }
+}
+
+impl Hash for NameRef<'_> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (self.space.floor, self.key).hash(hasher);
+    }
+}
+
+impl Hash for Name {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.as_ref().hash(hasher);
+    }
+}
+
+impl Equivalent<Name> for NameRef<'_> {
+    fn equivalent(&self, name: &Name) -> bool {
+        *self == name.as_ref()
+    }
+}
+
+/// What a key holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record {
+    Absent,
+    Bytes(Entry<Box<[u8]>>),
+    Hash(Box<Entry<HashRecord>>),
+}
+
+/// Each field's value, or `None` for one that is removed.
+pub type FieldEdits = IndexMap<Box<[u8]>, Option<Box<[u8]>>, RandomState>;
+
+/// A hash, or the changes to one.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct HashRecord {
+    /// Whether these are all the fields. Otherwise they amend the hash that the key held.
+    pub is_whole: bool,
+    pub fields: FieldEdits,
+    /// How many fields the whole hash has.
+    pub len: usize,
+    /// About how much of the arena the whole hash takes.
+    pub bytes: usize,
+}
+
+impl Record {
+    pub fn deadline(&self) -> Option<Time> {
+        match self {
+            Self::Absent => None,
+            Self::Bytes(entry) => entry.deadline,
+            Self::Hash(entry) => entry.deadline,
+        }
+    }
+
+    /// About how much memory its value takes.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Absent => 0,
+            Self::Bytes(entry) => entry.value.len(),
+            Self::Hash(entry) => entry.value.bytes,
+        }
+    }
+}
+
+/// A region and its settings.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RegionRecord {
+    pub name: Arc<str>,
+    /// Entries with lower versions have been purged.
+    pub floor: Version,
+    pub description: String,
+    pub default_ttl: Option<Duration>,
+    pub mapping: Mapping,
+}
+
+impl RegionRecord {
+    pub fn new(name: &str, floor: Version) -> Self {
+        let (description, mapping) = Default::default();
+        Self { name: name.into(), floor, description, default_ttl: None, mapping }
+    }
+}
+
+/// A region made, purged, configured or dropped.
+#[derive(Clone, Debug)]
+pub struct RegionChange {
+    pub number: Region,
+    pub before: Option<Arc<RegionRecord>>,
+    pub after: Option<Arc<RegionRecord>>,
+}
+
+impl RegionChange {
+    /// The region as it was, if the change ends its entries.
+    pub fn emptied(&self) -> Option<&RegionRecord> {
+        let floor = self.after.as_ref().map(|after| after.floor);
+        self.before.as_deref().filter(|before| Some(before.floor) != floor)
+    }
+}
+
+/// Changes that are committed together.
+#[derive(Debug, Default)]
+pub struct Batch {
+    /// In order. An entry may belong to a keyspace that one of these ends.
+    pub regions: Vec<RegionChange>,
+    /// What each changed key holds at the end.
+    pub entries: IndexMap<Name, Record, RandomState>,
+    /// No version above this has been given out.
+    pub last_version: u64,
+}
