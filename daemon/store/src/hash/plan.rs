@@ -10,7 +10,7 @@ use localcached_shm_layout::hash::{
 use crate::store::Store;
 
 /// A page is cut where its fields or children would pass this size.
-pub(super) const PAGE_BYTES: usize = if cfg!(loom) { 48 } else { 1024 };
+pub(super) const PAGE_BYTES: usize = 1024;
 /// A page that an edit leaves below this size is joined to a neighbour, if both fit in one.
 const UNDERFULL_BYTES: usize = PAGE_BYTES / 4;
 /// A hash within both of these is one leaf, in its key's own item.

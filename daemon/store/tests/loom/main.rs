@@ -5,7 +5,9 @@
 //! ```
 #![cfg(loom)]
 
+mod hashes;
 mod models;
+mod regions;
 mod support;
 
 use localcached_shm_layout::sync::Safeguard::*;
@@ -75,6 +77,28 @@ fn a_write_after_the_switch_reaches_a_reader_of_the_old_table() {
 #[test]
 fn forbidding_pins_sees_every_lent_value() {
     assert_holds(forbid_pinning, &[Value(1), support::Seen::Declined]);
+}
+
+#[test]
+fn a_field_belongs_to_the_root_that_led_to_it_while_its_page_is_replaced() {
+    assert_holds(hashes::edit, &[Value(1), Value(2)]);
+}
+
+#[test]
+fn a_dropped_region_never_shows_the_next_tenant_of_its_number() {
+    for is_remembered in [false, true] {
+        assert_holds(move || regions::hand_over(is_remembered), &[Value(2), Absent]);
+    }
+}
+
+#[test]
+fn without_the_listing_check_a_name_gets_the_floor_of_the_next_tenant() {
+    assert_breaks(ListingCheck, || regions::hand_over(false), WrongRegion);
+}
+
+#[test]
+fn without_the_floor_check_a_read_ends_in_the_next_tenant() {
+    assert_breaks(FloorCheck, || regions::hand_over(true), WrongRegion);
 }
 
 #[test]

@@ -45,6 +45,8 @@ pub enum Violation {
     LentBytesChanged,
     OlderThanAcknowledged,
     OverlookedPin,
+    HalfAnEdit,
+    WrongRegion,
 }
 
 pub type Outcome = Result<Seen, Violation>;
@@ -155,10 +157,15 @@ impl Daemon {
     }
 
     pub fn spawn_reader(&self, read: Read) -> Reader {
-        let (client, value_len) = (self.client.clone(), self.value_len);
+        let value_len = self.value_len;
+        self.spawn(move |client| client.read(read, value_len))
+    }
+
+    pub fn spawn(&self, read: impl FnOnce(&Client) -> Outcome + 'static) -> Reader {
+        let client = self.client.clone();
         Reader(loom::thread::spawn(move || {
             let acknowledged = client.acknowledged.load(Ordering::Acquire);
-            (acknowledged, client.read(read, value_len))
+            (acknowledged, read(&client))
         }))
     }
 }
@@ -257,9 +264,13 @@ fn value_of(key: u8, version: u64, len: usize) -> Vec<u8> {
 }
 
 fn hashed(key: &[u8]) -> Key<'_> {
-    Hasher::new(SEED).key(Region::DEFAULT, key)
+    hasher().key(Region::DEFAULT, key)
 }
 
-fn now() -> Time {
+pub fn hasher() -> Hasher {
+    Hasher::new(SEED)
+}
+
+pub fn now() -> Time {
     Time::from_micros(1)
 }

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 
+use localcached_shm_layout::directory::NamedRegion;
 use localcached_shm_layout::header::word;
 use localcached_shm_layout::lookup::{Arena, Lookup};
 use localcached_shm_layout::reader_page::{self, LANES, RECORDS};
@@ -18,6 +19,16 @@ enum Damage {
     Replace(u64),
     FlipBit(u32),
     CopyFrom(Index),
+}
+
+impl Damage {
+    fn done_to(self, at: usize, original: &[u64], in_use: &[usize]) -> u64 {
+        match self {
+            Self::Replace(word) => word,
+            Self::FlipBit(bit) => original[at] ^ 1 << bit,
+            Self::CopyFrom(other) => original[*other.get(in_use)],
+        }
+    }
 }
 
 fn damage() -> impl Strategy<Value = Damage> {
@@ -46,12 +57,7 @@ fn reads_of_a_damaged_arena_end_and_stay_inside_it() {
         in_use.iter().for_each(|&at| words[at].store(original[at], Ordering::Relaxed));
         (0..=word::FLOORS).for_each(|at| words[at].store(original[at], Ordering::Relaxed));
         for (at, damage) in damages {
-            let word = match damage {
-                Damage::Replace(word) => word,
-                Damage::FlipBit(bit) => original[at] ^ 1 << bit,
-                Damage::CopyFrom(other) => original[*other.get(&in_use)],
-            };
-            words[at].store(word, Ordering::Relaxed);
+            words[at].store(damage.done_to(at, &original, &in_use), Ordering::Relaxed);
         }
         let (arena, mut value) = (Arena::new(&words).unwrap(), Vec::new());
         for name in (0..KEYS).map(name) {
@@ -78,6 +84,53 @@ fn reads_of_a_damaged_arena_end_and_stay_inside_it() {
     });
     outcome.unwrap();
     assert!([hits, misses, referrals].iter().all(|count| count.get() > 1000), "too shallow");
+}
+
+#[test]
+fn reads_of_damaged_hashes_and_regions_end_and_stay_inside_the_arena() {
+    let mut cache = Cache::new(256 * KIB);
+    let client = cache.attach();
+    cache.open("a", Region::from_bits(1)).unwrap();
+    cache.put_in(Region::from_bits(1), 0, b"a", None).unwrap();
+    // Roots of heights 0, 1 and 2.
+    for (number, fields) in [5, 300, 5000].into_iter().enumerate() {
+        cache.fill_hash(number, 0..fields, 0).unwrap();
+    }
+    let original: Vec<u64> = client.arena.words().iter().map(load).collect();
+    let words: Vec<_> = original.iter().copied().map(AtomicU64::new).collect();
+    let in_use: Vec<usize> = (0..words.len()).filter(|&at| original[at] != 0).collect();
+    let (hits, referrals) = (Cell::new(0), Cell::new(0));
+
+    let damages = prop::collection::vec((prop::sample::select(in_use.clone()), damage()), 1..150);
+    let outcome = TestRunner::new(seeded(400)).run(&damages, |damages| {
+        in_use.iter().for_each(|&at| words[at].store(original[at], Ordering::Relaxed));
+        for (at, damage) in damages {
+            words[at].store(damage.done_to(at, &original, &in_use), Ordering::Relaxed);
+        }
+        let (arena, hasher, lane) = (Arena::new(&words).unwrap(), &client.hasher, client.lane());
+        for name in (0..3).map(name) {
+            let facts = |region| arena.facts(&client.key(region, &name), None);
+            NamedRegion::new("a").read(arena, hasher, Some(lane), facts);
+            let key = client.key(Region::DEFAULT, &name);
+            for field in (0..40).map(|field| field.to_string()) {
+                arena.copy_fields(hasher, &key, &[field.as_bytes(), b"7"], None);
+                if let Some(Lookup::Hit(Ok((lent, _)))) =
+                    arena.lend_field(hasher, &key, field.as_bytes(), lane)
+                {
+                    let (bytes, all) = (&lent.item.bytes()[lent.range], words.as_ptr_range());
+                    prop_assert!(all.start <= bytes.as_ptr().cast());
+                    prop_assert!(bytes.as_ptr_range().end.cast() <= all.end);
+                }
+            }
+            let whole = arena.copy_hash(hasher, &key, Some(lane));
+            let count = if matches!(whole, Lookup::Hit(_)) { &hits } else { &referrals };
+            count.set(count.get() + 1);
+        }
+        prop_assert_eq!(client.page().pins().count(), 0);
+        Ok(())
+    });
+    outcome.unwrap();
+    assert!(hits.get() > 100 && referrals.get() > 100, "too shallow");
 }
 
 proptest! {

@@ -168,6 +168,16 @@ impl Cache {
         self.store.remove(&self.key(&name(number)), self.now)
     }
 
+    pub fn open(&mut self, name: &str, region: Region) -> Result<(), PutError> {
+        let floor = self.next_version();
+        self.store.open_region(name.as_bytes(), region, floor, self.now)
+    }
+
+    pub fn close(&mut self, name: &str, region: Region) {
+        let floor = self.next_version();
+        self.store.close_region(name.as_bytes(), region, floor, self.now);
+    }
+
     pub fn pass(&mut self, span: Duration) {
         self.now = self.now.after(span);
     }
@@ -212,7 +222,7 @@ impl Client {
     #[allow(unsafe_code)]
     pub fn lane(&self) -> Lane<'_> {
         self.page().open_lane(0);
-        // SAFETY: the lane is open, each test has one thread, and the page came with this arena.
+        // SAFETY: the lane is open, each test has one reading thread, and the page came with this arena.
         unsafe { self.page().lane(0) }
     }
 
