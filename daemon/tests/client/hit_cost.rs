@@ -14,12 +14,24 @@ use crate::support::{Actor, Daemon, act};
 
 /// Short and long values are copied in different ways.
 const ENTRIES: [(&str, usize); 2] = [("a:b:short", 100), ("a:b:long", 10_000)];
+const HASH: &str = "a:b:hash";
 const ALL_FOUND: i32 = 42;
 
 fn stocked() -> Daemon {
     let daemon = Daemon::start(&[]);
-    ENTRIES.iter().for_each(|&(key, len)| write(&daemon.socket_client(), key, vec![7; len]));
+    for cache in in_two_regions(daemon.socket_client()) {
+        ENTRIES.iter().for_each(|&(key, len)| write(&cache, key, vec![7; len]));
+        cache.set_fields(HASH, &ENTRIES.map(|(key, len)| (key, vec![7; len]))).unwrap();
+    }
     daemon
+}
+
+fn in_two_regions(cache: Client) -> [Client; 2] {
+    [cache.region("named").unwrap(), cache]
+}
+
+fn all_hit(caches: &[Client], buffer: &mut Vec<u8>) -> bool {
+    caches.iter().all(|cache| hits(cache, buffer))
 }
 
 /// Reads in each way, and tells whether all was as stored.
@@ -27,7 +39,11 @@ fn hits(cache: &Client, buffer: &mut Vec<u8>) -> bool {
     ENTRIES.iter().cycle().take(200).all(|&(key, len)| {
         let value = cache.get(key).unwrap().unwrap();
         cache.get_into(key, buffer).unwrap();
-        value.len() == len && *value == **buffer && cache.get("a:b:none").unwrap().is_none()
+        let field = cache.get_field(HASH, key).unwrap().unwrap();
+        value.len() == len
+            && *value == **buffer
+            && *value == *field
+            && cache.get("a:b:none").unwrap().is_none()
     })
 }
 
@@ -56,10 +72,11 @@ fn a_hit_makes_no_system_call() {
     if act(|socket| {
         let options = ConnectOptions::new().socket(socket).timeout(crate::support::PATIENCE);
         let options = options.shared_memory(Actor::hear().unwrap() == "arena");
-        let (cache, mut buffer) = (Client::connect_with(&options).unwrap(), Vec::new());
-        assert!(hits(&cache, &mut buffer));
+        let (caches, mut buffer) =
+            (in_two_regions(Client::connect_with(&options).unwrap()), Vec::new());
+        assert!(all_hit(&caches, &mut buffer));
         forbid_system_calls();
-        let status = if hits(&cache, &mut buffer) { ALL_FOUND } else { 1 };
+        let status = if all_hit(&caches, &mut buffer) { ALL_FOUND } else { 1 };
         // SAFETY: the process ends here, and has nothing to clean up.
         unsafe { libc::_exit(status) }
     }) {
@@ -79,9 +96,9 @@ fn a_hit_makes_no_system_call() {
 fn a_hit_allocates_nothing() {
     let daemon = stocked();
     let [arena, socket] = [daemon.client(), daemon.socket_client()].map(|cache| {
-        let mut buffer = Vec::new();
-        assert!(hits(&cache, &mut buffer));
-        allocations_in(|| assert!(hits(&cache, &mut buffer)))
+        let (caches, mut buffer) = (in_two_regions(cache), Vec::new());
+        assert!(all_hit(&caches, &mut buffer));
+        allocations_in(|| assert!(all_hit(&caches, &mut buffer)))
     });
     assert_eq!(arena, 0);
     assert!(socket > 0, "the count sees a read that does allocate");
