@@ -24,10 +24,11 @@ pub(crate) fn answer<T>(lookup: Lookup<T>) -> Option<Option<T>> {
 }
 
 impl Handle {
+    /// This is inlined into callers, so it is for `default` alone. Other regions start at `try_get`.
     #[inline(always)]
     pub(crate) fn get_quickly(&self, key: &[u8]) -> Option<Value> {
-        if let Some(region) = self.region() {
-            return self.get_quickly_in(region, key);
+        if self.region().is_some() {
+            return None;
         }
         self.arenas.read_quickly(
             #[inline(always)]
@@ -37,8 +38,8 @@ impl Handle {
 
     #[inline(always)]
     pub(crate) fn get_into_quickly(&self, key: &[u8], buffer: &mut Vec<u8>) -> Option<Metadata> {
-        if let Some(region) = self.region() {
-            return self.get_into_quickly_in(region, key, buffer).map(Metadata);
+        if self.region().is_some() {
+            return None;
         }
         self.arenas
             .read_quickly(
@@ -48,38 +49,66 @@ impl Handle {
             .map(Metadata)
     }
 
-    /// Out of line, so that callers carry the code of one read and not two.
-    #[inline(never)]
-    fn get_quickly_in(&self, region: &NamedRegion, key: &[u8]) -> Option<Value> {
-        self.arenas.read_quickly(|view| {
-            region.read_quickly(view.arena, |region| view.get_quickly(&view.key(region, key)))
-        })
-    }
-
-    #[inline(never)]
-    fn get_into_quickly_in(
-        &self,
-        region: &NamedRegion,
-        key: &[u8],
-        buffer: &mut Vec<u8>,
-    ) -> Option<Facts> {
-        self.arenas.read_quickly(|view| {
-            let read = |region| view.get_into_quickly(&view.key(region, key), buffer);
-            region.read_quickly(view.arena, read)
-        })
-    }
-
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn try_get(&self, key: &[u8]) -> Option<Option<Value>> {
-        answer(self.arenas.read(|view| self.look_up(view, key)))
+        match self.region() {
+            None => self.try_get_in_default(key),
+            Some(region) => self.try_get_in(region, key),
+        }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn try_get_into(
         &self,
         key: &[u8],
         buffer: &mut Vec<u8>,
     ) -> Option<Option<Metadata>> {
+        match self.region() {
+            None => self.try_get_into_in_default(key, buffer),
+            Some(region) => self.try_get_into_in(region, key, buffer),
+        }
+    }
+
+    #[inline(never)]
+    fn try_get_in_default(&self, key: &[u8]) -> Option<Option<Value>> {
+        answer(self.arenas.read(|view| view.get(&view.key(Region::DEFAULT, key))))
+    }
+
+    #[inline(never)]
+    fn try_get_into_in_default(
+        &self,
+        key: &[u8],
+        buffer: &mut Vec<u8>,
+    ) -> Option<Option<Metadata>> {
+        let read = |view: View<'_>| view.get_into(&view.key(Region::DEFAULT, key), buffer);
+        answer(self.arenas.read(read).map(Metadata))
+    }
+
+    #[inline(never)]
+    fn try_get_in(&self, region: &NamedRegion, key: &[u8]) -> Option<Option<Value>> {
+        let hit = self.arenas.read_quickly(|view| {
+            region.read_quickly(view.arena, |region| view.get_quickly(&view.key(region, key)))
+        });
+        if hit.is_some() {
+            return Some(hit);
+        }
+        answer(self.arenas.read(|view| self.look_up(view, key)))
+    }
+
+    #[inline(never)]
+    fn try_get_into_in(
+        &self,
+        region: &NamedRegion,
+        key: &[u8],
+        buffer: &mut Vec<u8>,
+    ) -> Option<Option<Metadata>> {
+        let hit = self.arenas.read_quickly(|view| {
+            let read = |region| view.get_into_quickly(&view.key(region, key), buffer);
+            region.read_quickly(view.arena, read)
+        });
+        if hit.is_some() {
+            return Some(hit.map(Metadata));
+        }
         answer(self.arenas.read(|view| self.look_up_into(view, key, buffer)).map(Metadata))
     }
 
@@ -164,7 +193,7 @@ impl Handle {
         )
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn look_up(&self, view: View<'_>, key: &[u8]) -> Lookup<Value> {
         self.with_key(
             view,
@@ -174,7 +203,7 @@ impl Handle {
         )
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn look_up_into(&self, view: View<'_>, key: &[u8], buffer: &mut Vec<u8>) -> Lookup<Facts> {
         let outcome = self.with_key(
             view,
