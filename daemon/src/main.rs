@@ -3,8 +3,10 @@
 mod cache;
 mod cli;
 mod config;
+mod credentials;
 mod front;
 mod host;
+mod listen;
 mod report;
 mod serve;
 mod tier;
