@@ -54,14 +54,15 @@ impl Glob {
         Ok(Self { runs })
     }
 
-    /// Whether the pattern matches the whole subject.
+    /// Whether the pattern matches the whole subject. As in Redis, no star matches an empty one.
     pub fn matches(&self, subject: &[u8]) -> bool {
         let [first, middle @ .., last] = &self.runs[..] else { return self.runs[0].is(subject) };
         let Some(end) = subject.len().checked_sub(last.len()).filter(|&end| end >= first.len())
         else {
             return false;
         };
-        first.is(&subject[..first.len()])
+        !subject.is_empty()
+            && first.is(&subject[..first.len()])
             && last.is(&subject[end..])
             && middle
                 .iter()
@@ -127,13 +128,16 @@ impl ByteSet {
         let negated = pattern.strip_prefix(b"^").inspect(|rest| *pattern = rest).is_some();
         let mut set = Self::default();
         loop {
-            let (low, high, rest) = match **pattern {
+            let (from, to, rest) = match **pattern {
                 [b'\\', byte, ref rest @ ..] => (byte, byte, rest),
                 [] | [b']', ..] => break,
-                [from, b'-', to, ref rest @ ..] => (from.min(to), from.max(to), rest),
+                [from, b'-', to, ref rest @ ..] => (from, to, rest),
                 [byte, ref rest @ ..] => (byte, byte, rest),
             };
-            (set, *pattern) = ((low..=high).fold(set, Self::with), rest);
+            // Redis on x86-64 orders the bytes of a range as signed numbers.
+            let (from, to) = (from.cast_signed(), to.cast_signed());
+            let range = (from.min(to)..=from.max(to)).map(i8::cast_unsigned);
+            (set, *pattern) = (range.fold(set, Self::with), rest);
         }
         pattern.split_off_first();
         if negated { Self(set.0.map(|word| !word)) } else { set }
@@ -163,6 +167,7 @@ mod tests {
             ("", "", "a"),
             ("h?llo", "hallo", "hllo"),
             ("a*a", "aa", "a"),
+            ("*", "a", ""),
             ("*a**b*", "xaxbx", "ba"),
             ("*a?c*c", "aabcc", "aabc"),
             ("[a-c][^a-c][z-x]", "bdy", "bby"),

@@ -36,6 +36,10 @@ pub enum Error {
     Count,
     #[error("invalid multibulk length")]
     TooManyWords,
+    #[error("too big mbulk count string")]
+    LongCount,
+    #[error("too big bulk count string")]
+    LongLength,
     #[error("expected '$', got '{}'", .0.escape_ascii())]
     Marker(u8),
     #[error("invalid bulk length")]
@@ -61,7 +65,8 @@ pub struct Request<'a> {
     pub len: usize,
 }
 
-/// Reads one request at a time. It remembers how far it got, so no byte is looked at twice.
+/// Reads one request at a time. It remembers how far it got, so no byte of a valid request is
+/// looked at twice.
 #[derive(Debug, Default)]
 pub struct Parser {
     spans: Vec<Span>,
@@ -108,14 +113,16 @@ impl Parser {
     #[inline]
     fn read_array(&mut self, input: &[u8], bounds: Bounds) -> Result<bool, Error> {
         if self.at == 0 {
-            let Some((count, end)) = header(input, 0, Error::Count)? else { return Ok(false) };
+            let count = header(input, 0, Error::Count).or_else(|it| explain(it, input, 0, bounds));
+            let Some((count, end)) = count? else { return Ok(false) };
             (self.announced_words, self.at) = (count.max(0) as usize, end);
         }
         if self.announced_words > bounds.words {
             return Err(Error::TooManyWords);
         }
         while self.spans.len() < self.announced_words {
-            let Some((start, end)) = bulk(input, self.at, bounds.request_bytes)? else {
+            let word = bulk(input, self.at, bounds.request_bytes);
+            let Some((start, end)) = word.or_else(|it| explain(it, input, self.at, bounds))? else {
                 return Ok(false);
             };
             self.spans.push(Span::new(start, end));
@@ -200,6 +207,22 @@ fn header(input: &[u8], at: usize, invalid: Error) -> Result<Option<(i64, usize)
     Ok(Some((number, at + end + 1)))
 }
 
+/// The error for a bad header at `at` depends on whether its line ends, so it waits to see that.
+#[cold]
+fn explain<T>(error: Error, input: &[u8], at: usize, bounds: Bounds) -> Result<Option<T>, Error> {
+    let endless = match error {
+        Error::Count => Error::LongCount,
+        Error::Length => Error::LongLength,
+        _ => return Err(error),
+    };
+    let limit = bounds.request_bytes.min(at + bounds.line_bytes);
+    match memchr::memchr(b'\n', input.get(at..limit.min(input.len())).unwrap_or_default()) {
+        Some(_) => Err(error),
+        None if input.len() < limit => Ok(None),
+        None => Err(endless),
+    }
+}
+
 /// A web page can make a browser send a request to any port, with commands in its body.
 fn is_http(line: &[u8]) -> bool {
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
@@ -266,7 +289,8 @@ mod tests {
         for (input, error) in [
             (&b"*x\r\n"[..], Error::Count),
             (b"*1\n", Error::Count),
-            (b"*11111111111111111111111", Error::Count),
+            (b"*11111111111111111111111\r\n", Error::Count),
+            (&[b'*'; 48], Error::LongCount),
             (b"*6\r\n", Error::TooManyWords),
             (b"*1\r\n:", Error::Marker(b':')),
             (b"*1\r\n$-1\r\n", Error::Length),

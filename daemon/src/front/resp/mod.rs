@@ -149,7 +149,9 @@ impl Client {
             }
         };
         // Pushes do not queue behind replies, so those before a change to them must have left.
-        if command.is(flag::CHANGES_PUSHES) && replies.any_pending() {
+        let changes_pushes = command.is(flag::CHANGES_PUSHES)
+            || self.transaction.as_ref().is_some_and(Transaction::changes_pushes);
+        if changes_pushes && replies.any_pending() {
             return Served::Later;
         }
         let out = Out::new(replies.next(), self.is_resp3, link.room());
@@ -182,7 +184,7 @@ impl Client {
         }
         turn.peer().grant.require(command.role)?;
         if self.transaction.is_some() && command.is(flag::NOT_IN_MULTI) {
-            return Err(Failure::new("Command not allowed inside a transaction"));
+            return Err(Failure::NOT_IN_MULTI);
         }
         if !command.is(flag::WHILE_SUBSCRIBED) && self.takes_only_pushes(turn, link) {
             return Err(Failure::new(format!(
@@ -207,6 +209,9 @@ fn subscription_count(turn: &Turn<'_>, link: &Link) -> usize {
 
 fn protocol_error(error: Error, is_stranger: bool) -> Failure {
     Failure::new(match error {
+        Error::Marker(byte) => {
+            return Failure::quoting("Protocol error: expected '$', got '", &[byte], "'");
+        }
         Error::TooManyWords if is_stranger => {
             "Protocol error: unauthenticated multibulk length".into()
         }

@@ -9,11 +9,11 @@ use super::call::Call;
 use super::commands::{self, keys};
 use super::failure::{Failure, Outcome};
 use super::out::Out;
-use super::word::{Word, quoted};
+use super::word::{Word, quoted_start};
 use crate::cache::{Keyspace, Need, Operation, Role};
 
 /// How much of a request an error quotes.
-const QUOTED_BYTES: usize = 128;
+pub(super) const QUOTED_BYTES: usize = 128;
 
 pub(super) mod flag {
     pub const BEFORE_AUTH: u8 = 1;
@@ -181,11 +181,11 @@ pub(super) fn find(args: Args<'_>) -> Result<&'static Command, Failure> {
             None => it.last_name().is_empty(),
         };
         command = subcommands.iter().find(is_named).ok_or_else(|| match name {
-            Some(name) => Failure::new(format!(
-                "unknown subcommand '{}'. Try {} HELP.",
-                quoted(name, QUOTED_BYTES),
-                command.name.to_uppercase()
-            )),
+            Some(name) => Failure::quoting(
+                "unknown subcommand '",
+                quoted_start(name, QUOTED_BYTES),
+                &format!("'. Try {} HELP.", command.name.to_uppercase()),
+            ),
             None => Failure::arity(command.name),
         })?;
     }
@@ -194,16 +194,16 @@ pub(super) fn find(args: Args<'_>) -> Result<&'static Command, Failure> {
 
 #[cold]
 fn unknown(args: Args<'_>) -> Failure {
-    let name = quoted(args.at(0), QUOTED_BYTES);
+    let name = quoted_start(args.at(0), QUOTED_BYTES);
     if let Some(family) = commands::family_not_offered(&Word::of(args.at(0))) {
-        return Failure::new(format!(
-            "unknown command '{name}': localcached does not offer {family}"
-        ));
+        let reason = format!("': localcached does not offer {family}");
+        return Failure::quoting("unknown command '", name, &reason);
     }
-    let mut shown = String::new();
+    let mut shown = Vec::new();
     for word in args.from(1) {
         let Some(room @ 1..) = QUOTED_BYTES.checked_sub(shown.len()) else { break };
-        shown += &format!("'{}' ", quoted(word, room));
+        shown.extend([b"'", quoted_start(word, room), b"' "].concat());
     }
-    Failure::new(format!("unknown command '{name}', with args beginning with: {shown}"))
+    let request = [name, b"', with args beginning with: ", &shown].concat();
+    Failure::quoting("unknown command '", &request, "")
 }

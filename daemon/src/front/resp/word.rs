@@ -60,8 +60,12 @@ pub(super) fn database(number: &[u8]) -> Result<&str, Failure> {
     }
 }
 
-/// The start of an argument, for an error to quote.
-pub(super) fn quoted(text: &[u8], max_bytes: usize) -> String {
-    let text = text.split(|&byte| byte == 0).next().unwrap_or_default();
-    String::from_utf8_lossy(&text[..text.len().min(max_bytes)]).into_owned()
+/// What an error quotes of an argument: all before its first zero byte.
+pub(super) fn quoted(text: &[u8]) -> &[u8] {
+    text.split(|&byte| byte == 0).next().unwrap_or_default()
+}
+
+/// As [`quoted`], for the errors in which Redis also limits the length.
+pub(super) fn quoted_start(text: &[u8], max_bytes: usize) -> &[u8] {
+    quoted(&text[..text.len().min(max_bytes)])
 }

@@ -45,12 +45,12 @@ fn setname(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
 }
 
 fn setinfo(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
-    let (attribute, registration) = (word::quoted(args.at(2), 128), &call.client.registration);
-    let value = label(args.at(3), &attribute);
+    let (attribute, registration) = (word::quoted(args.at(2)), &call.client.registration);
+    let value = label(args.at(3), &String::from_utf8_lossy(attribute));
     match &*Word::of(args.at(2)) {
         b"lib-name" => value.map(|value| registration.edit(|card| card.library = value)),
         b"lib-ver" => value.map(|value| registration.edit(|card| card.library_version = value)),
-        _ => Err(Failure::new(format!("Unrecognized option '{attribute}'"))),
+        _ => Err(Failure::quoting("Unrecognized option '", attribute, "'")),
     }?;
     call.out.ok()
 }

@@ -13,13 +13,13 @@ use crate::credentials::Denied;
 use crate::front::link::Link;
 
 /// They can change who the peer is, which holds for a whole turn.
-const LOGGING_IN: u8 = flag::BEFORE_AUTH | flag::NOT_IN_MULTI | flag::SLOW;
+const LOGGING_IN: u8 = flag::BEFORE_AUTH | flag::SLOW;
 const AT_ANY_TIME: u8 =
     flag::BEFORE_AUTH | flag::NEVER_QUEUED | flag::WHILE_SUBSCRIBED | flag::SLOW;
 
 pub(super) const COMMANDS: &[Command] = &[
     Command::call("hello", -1, Operation::Auth, hello).flags(LOGGING_IN | flag::CHANGES_PUSHES),
-    Command::call("auth", -2, Operation::Auth, auth).flags(LOGGING_IN),
+    Command::call("auth", -2, Operation::Auth, auth).flags(LOGGING_IN | flag::NOT_IN_MULTI),
     Command::call("quit", -1, Operation::Connection, quit).flags(AT_ANY_TIME),
     Command::call("reset", 1, Operation::Connection, reset)
         .flags(AT_ANY_TIME | flag::CHANGES_PUSHES),
@@ -112,13 +112,20 @@ fn hello(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
         match (&*Word::of(option), options.len()) {
             (b"auth", 2..) => login = options.next().zip(options.next()),
             (b"setname", 1..) => {
-                name = options.next().map(|name| label(name, "Client names")).transpose()?
+                name = options.next().map(|name| label(name, "Client names")).transpose()?;
+                // Redis keeps the name even if a later option is refused.
+                if let Some(name) = name.take_if(|_| !call.link.gate.is_stranger()) {
+                    call.client.registration.edit(|card| card.name = name);
+                }
             }
             _ => {
-                let option = word::quoted(option, 128);
-                return Err(Failure::new(format!("Syntax error in HELLO option '{option}'")));
+                let option = word::quoted(option);
+                return Err(Failure::quoting("Syntax error in HELLO option '", option, "'"));
             }
         }
+    }
+    if login.is_some() && call.is_queued {
+        return Err(Failure::NOT_IN_MULTI);
     }
     if let Some((user, secret)) = login
         && !has_logged_in(call, Some(user), secret)?

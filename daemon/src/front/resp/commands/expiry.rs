@@ -78,12 +78,7 @@ fn expire(keys: &mut Keyspace<'_>, args: Args<'_>, out: &mut Out<'_>, scale: Sca
             b"xx" => &mut xx,
             b"gt" => &mut gt,
             b"lt" => &mut lt,
-            _ => {
-                return Err(Failure::new(format!(
-                    "Unsupported option {}",
-                    word::quoted(option, 128)
-                )));
-            }
+            _ => return Err(Failure::quoting("Unsupported option ", word::quoted(option), "")),
         } = true;
     }
     if nx && (xx || gt || lt) {

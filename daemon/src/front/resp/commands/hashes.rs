@@ -91,6 +91,11 @@ fn hrandfield(keys: &mut Keyspace<'_>, args: Args<'_>, out: &mut Out<'_>) -> Out
         let picked = fields(keys, args)?.and_then(|fields| fields.random().next());
         return out.bulk_or_null(picked.map(|(field, _)| field));
     };
+    if count == i64::MIN {
+        return Err(Failure::new(
+            "value is out of range, value must between -9223372036854775807 and 9223372036854775807",
+        ));
+    }
     let with_values = args.len() > 3;
     if args.len() > 4 || with_values && &*Word::of(args.at(3)) != b"withvalues" {
         return Err(Failure::SYNTAX);

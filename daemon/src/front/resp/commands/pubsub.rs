@@ -108,8 +108,9 @@ fn channels(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
     if args.len() > 3 {
         return Err(super::server::bad_subcommand(args));
     }
-    let glob = Glob::new(args.get(2).unwrap_or(b"*"))?;
-    let names: Vec<_> = call.turn.channels().filter(|name| glob.matches(name)).collect();
+    let glob = args.get(2).map(Glob::new).transpose()?;
+    let is_wanted = |name: &[u8]| glob.as_ref().is_none_or(|glob| glob.matches(name));
+    let names: Vec<_> = call.turn.channels().filter(|name| is_wanted(name)).collect();
     call.out.bulks(names.iter())
 }
 

@@ -32,7 +32,7 @@ impl Filter {
         let mut filter = Self { count: 10, glob: None, kind: None };
         while let Some(option) = options.next() {
             match (&*Word::of(option), options.next().ok_or(Failure::SYNTAX)?) {
-                (b"match", pattern) => filter.glob = Some(Glob::new(pattern)?),
+                (b"match", pattern) => filter.glob = filtering_glob(pattern)?,
                 (b"type", kind) if takes_type => filter.kind = Some(Word::of(kind)),
                 (b"count", count) => {
                     let count = usize::try_from(integer(count)?).ok().filter(|&count| count > 0);
@@ -54,9 +54,20 @@ impl Filter {
     }
 }
 
+/// An empty cursor is zero, and a negative one wraps, for clients that hold it in a signed number.
 pub(super) fn cursor(text: &[u8]) -> Result<u64, Failure> {
-    let cursor = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+    let number = |digits| str::from_utf8(digits).ok()?.parse::<u64>().ok();
+    let cursor = match text {
+        [] => Some(0),
+        [b'-', b'0'..=b'9', ..] => number(&text[1..]).map(u64::wrapping_neg),
+        _ => number(text),
+    };
     cursor.ok_or(Failure::new("invalid cursor"))
+}
+
+/// A lone star filters nothing, so it alone also takes the empty name.
+fn filtering_glob(pattern: &[u8]) -> Result<Option<Glob>, Failure> {
+    Ok((pattern != b"*").then(|| Glob::new(pattern)).transpose()?)
 }
 
 enum Job {
@@ -72,7 +83,7 @@ enum Found {
 }
 
 fn keys(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
-    let glob = Some(Glob::new(args.at(1))?);
+    let glob = filtering_glob(args.at(1))?;
     start(call, Job::Keys(Filter { count: usize::MAX, glob, kind: None }))
 }
 

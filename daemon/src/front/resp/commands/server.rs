@@ -51,11 +51,11 @@ pub(super) fn help(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
 }
 
 pub(super) fn bad_subcommand(args: Args<'_>) -> Failure {
-    let [command, name] = [0, 1].map(|at| word::quoted(args.at(at), 128));
-    let command = command.to_uppercase();
-    Failure::new(format!(
-        "unknown subcommand or wrong number of arguments for '{name}'. Try {command} HELP."
-    ))
+    Failure::quoting(
+        "unknown subcommand or wrong number of arguments for '",
+        word::quoted_start(args.at(1), table::QUOTED_BYTES),
+        &format!("'. Try {} HELP.", String::from_utf8_lossy(args.at(0)).to_uppercase()),
+    )
 }
 
 fn named_subcommands(command: &Command) -> impl Iterator<Item = &'static Command> + Clone + use<> {

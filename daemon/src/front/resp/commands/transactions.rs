@@ -33,11 +33,16 @@ pub(in crate::front::resp) struct Transaction {
     bytes: usize,
     /// Whether a command was refused while it was being queued.
     is_doomed: bool,
+    changes_pushes: bool,
 }
 
 impl Transaction {
     pub(in crate::front::resp) fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    pub(in crate::front::resp) fn changes_pushes(&self) -> bool {
+        self.changes_pushes
     }
 
     fn doom(&mut self) {
@@ -73,6 +78,7 @@ pub(in crate::front::resp) fn queue(
         return Err(failure);
     }
     if !transaction.is_doomed {
+        transaction.changes_pushes |= command.is(flag::CHANGES_PUSHES);
         let kept = args.to_owned();
         transaction.bytes += kept.memory_bytes() + OVERHEAD_BYTES;
         transaction.queued.push((command, kept, Arc::clone(&transaction.region)));
@@ -117,8 +123,13 @@ fn multi(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
         return Err(Failure::new("MULTI calls can not be nested"));
     }
     let region = Arc::clone(&call.client.region);
-    call.client.transaction =
-        Some(Transaction { queued: Vec::new(), region, bytes: 0, is_doomed: false });
+    call.client.transaction = Some(Transaction {
+        queued: Vec::new(),
+        region,
+        bytes: 0,
+        is_doomed: false,
+        changes_pushes: false,
+    });
     call.out.ok()
 }
 
