@@ -5,16 +5,22 @@ FUZZ := --manifest-path daemon/fuzz/Cargo.toml
 # The host tests are built as this user and run as root.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(unix)".runner = ["sudo", "-E"]')
 
-.PHONY: test test-cargo test-loom test-host test-deploy lint bench hit-ratio torture
+.PHONY: test test-cargo test-loom test-redis test-host test-deploy lint bench hit-ratio torture
 .NOTPARALLEL:
 
-test: test-cargo test-loom test-host test-deploy
+test: test-cargo test-loom test-redis test-host test-deploy
 
 test-cargo:
 	cargo test --locked
 
 test-loom:
 	$(CARGO_LOOM) test --locked --release -p localcached-store --test loom
+
+test-redis:
+	@.ci/install-packages redis-server redis-tools
+	@.ci/install-venv target/redis-clients/python daemon/tests/redis/clients/requirements.txt
+	@.ci/install-node-modules target/redis-clients/node daemon/tests/redis/clients
+	cargo test --locked --features localcached/redis-tests --test redis
 
 test-host:
 	@.ci/install-packages util-linux mount libfaketime

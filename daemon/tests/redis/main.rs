@@ -1,0 +1,16 @@
+//! The Redis front against a real redis-server, and under real clients. Run it with `make test-redis`.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod introspection;
+mod libraries;
+mod linked;
+mod program;
+mod random;
+mod reference;
+mod replies;
+mod seed;
+mod tools;
+mod transactions;
+mod wire;

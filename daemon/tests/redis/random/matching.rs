@@ -1,0 +1,156 @@
+//! When two replies count as the same. All that is not named here must be equal, types included.
+
+use std::collections::BTreeSet;
+
+use super::command::Command;
+use super::words::DATES_MILLIS;
+use crate::replies::{bytes, items, same_type, show};
+use crate::support::Reply;
+
+/// Longer than any round can take, and far shorter than the day between two deadlines.
+const TOLERANCE_SECONDS: u64 = 3600;
+
+/// `previous` is Redis's reply to the connection's command before this one.
+pub fn same_replies(
+    command: &Command,
+    redis: &[Reply],
+    daemon: &[Reply],
+    previous: &Reply,
+) -> bool {
+    if redis.len() != daemon.len() {
+        return false;
+    }
+    if command.name().ends_with("UNSUBSCRIBE") && command.words.len() == 1 {
+        return same_departures(redis, daemon);
+    }
+    redis.iter().zip(daemon).all(|(redis, daemon)| same(command, redis, daemon, previous))
+}
+
+/// Messages keep their order, but the patterns that match one of them come in any.
+pub fn same_messages(redis: &[Reply], daemon: &[Reply]) -> bool {
+    let in_order = |messages: &[Reply]| {
+        let same_publication = |one: &Reply, next: &Reply| {
+            items(one).iter().rev().take(2).eq(items(next).iter().rev().take(2))
+        };
+        let runs = messages.chunk_by(same_publication);
+        runs.map(|run| sorted(run.iter().collect(), 1)).collect::<Vec<_>>()
+    };
+    in_order(redis) == in_order(daemon)
+}
+
+/// Which word of a command is a scan's cursor.
+pub fn cursor_place(command: &Command) -> Option<usize> {
+    ["SCAN", "HSCAN"].iter().position(|&name| name == command.name()).map(|index| index + 1)
+}
+
+fn same(command: &Command, redis: &Reply, daemon: &Reply, previous: &Reply) -> bool {
+    if !same_type(redis, daemon) {
+        return false;
+    }
+    let (expected, actual) = (items(redis), items(daemon));
+    match (command.name().as_str(), redis, daemon) {
+        ("KEYS" | "HKEYS" | "HVALS", Reply::Array(_), _) => {
+            sorted(expected, 1) == sorted(actual, 1)
+        }
+        ("PUBSUB", Reply::Array(_), _) if command.keyword(1) == "CHANNELS" => {
+            sorted(expected, 1) == sorted(actual, 1)
+        }
+        ("HGETALL", Reply::Array(_) | Reply::Map(_), _) => sorted(expected, 2) == sorted(actual, 2),
+        ("SCAN", Reply::Array(_), _) => same_scan(&expected, &actual, 1),
+        ("HSCAN", Reply::Array(_), _) => same_scan(&expected, &actual, 2),
+        ("RANDOMKEY", Reply::Bulk(_), _) => items(previous).contains(&daemon),
+        ("HRANDFIELD", Reply::Bulk(_), _) => {
+            items(previous).iter().step_by(2).any(|&f| f == daemon)
+        }
+        ("HRANDFIELD", Reply::Array(_), _) => valid_picks(command, &expected, &actual, previous),
+        (name, &Reply::Integer(expected @ 1..), &Reply::Integer(actual)) => match name {
+            "CLIENT" => actual > 0,
+            _ => expected.abs_diff(actual) <= tolerance(name, expected),
+        },
+        ("TIME", Reply::Array(_), _) => same_time(&expected, &actual),
+        ("HELLO", Reply::Array(_) | Reply::Map(_), _) => same_greeting(&expected, &actual),
+        _ => redis == daemon,
+    }
+}
+
+/// A deadline that was given as a date must come back exactly.
+fn tolerance(name: &str, expected: i64) -> u64 {
+    let year_2100 = DATES_MILLIS[0];
+    match name {
+        "TTL" => TOLERANCE_SECONDS,
+        "PTTL" => TOLERANCE_SECONDS * 1000,
+        "EXPIRETIME" if expected < year_2100 / 1000 => TOLERANCE_SECONDS,
+        "PEXPIRETIME" if expected < year_2100 => TOLERANCE_SECONDS * 1000,
+        _ => 0,
+    }
+}
+
+/// The items in groups of `width`, without their order.
+fn sorted(items: Vec<&Reply>, width: usize) -> Vec<String> {
+    let group = |group: &[&Reply]| group.iter().copied().map(show).collect();
+    let mut groups: Vec<String> = items.chunks(width).map(group).collect();
+    groups.sort();
+    groups
+}
+
+/// A scan may repeat itself. One in a transaction cannot be followed, so it may also be unfinished.
+fn same_scan(redis: &[&Reply], daemon: &[&Reply], width: usize) -> bool {
+    let [_, Reply::Array(_)] = daemon else { return false };
+    let found = |page: &[&Reply]| BTreeSet::from_iter(sorted(items(page[1]), width));
+    let finished = |page: &[&Reply]| bytes(page[0]) == b"0";
+    number(daemon[0]).is_some()
+        && (!finished(redis) || found(daemon).is_subset(&found(redis)))
+        && (!finished(daemon) || found(redis).is_subset(&found(daemon)))
+}
+
+/// `hash` is the reply to HGETALL.
+fn valid_picks(command: &Command, redis: &[&Reply], daemon: &[&Reply], hash: &Reply) -> bool {
+    if redis.len() != daemon.len() || !redis.iter().zip(daemon).all(|(a, b)| same_type(a, b)) {
+        return false;
+    }
+    let width = if command.words.len() == 4 { 2 } else { 1 };
+    let picks: Vec<Vec<&Reply>> = match redis.first() {
+        Some(Reply::Array(_)) => daemon.iter().copied().map(items).collect(),
+        _ => daemon.chunks(width).map(<[_]>::to_vec).collect(),
+    };
+    let may_repeat = command.words[2].starts_with(b"-");
+    let distinct: BTreeSet<_> = picks.iter().map(|pick| pick.first().map(|f| bytes(f))).collect();
+    let hash = items(hash);
+    (may_repeat || distinct.len() == picks.len())
+        && picks.iter().all(|pick| hash.chunks(2).any(|entry| entry[..width] == **pick))
+}
+
+fn same_time(redis: &[&Reply], daemon: &[&Reply]) -> bool {
+    let [seconds, micros] = daemon else { return false };
+    let expected = number(redis[0]).unwrap();
+    number(seconds).is_some_and(|seconds| seconds.abs_diff(expected) <= TOLERANCE_SECONDS)
+        && number(micros).is_some_and(|micros| micros < 1_000_000)
+}
+
+fn same_greeting(redis: &[&Reply], daemon: &[&Reply]) -> bool {
+    redis.len() == daemon.len()
+        && redis.chunks(2).zip(daemon.chunks(2)).all(|(redis, daemon)| match bytes(redis[0]) {
+            b"server" | b"version" | b"id" => {
+                redis[0] == daemon[0] && same_type(redis[1], daemon[1])
+            }
+            _ => redis == daemon,
+        })
+}
+
+/// Leaving everything names the channels in any order, while the count falls.
+fn same_departures(redis: &[Reply], daemon: &[Reply]) -> bool {
+    let names = |replies: &[Reply]| {
+        sorted(replies.iter().filter_map(|reply| items(reply).get(1).copied()).collect(), 1)
+    };
+    let same_but_for_the_name = |(redis, daemon)| match (&items(redis)[..], &items(daemon)[..]) {
+        ([kind, _, count], [its_kind, _, its_count]) => {
+            same_type(redis, daemon) && (kind, count) == (its_kind, its_count)
+        }
+        _ => redis == daemon,
+    };
+    names(redis) == names(daemon) && redis.iter().zip(daemon).all(same_but_for_the_name)
+}
+
+fn number(reply: &Reply) -> Option<u64> {
+    str::from_utf8(bytes(reply)).ok()?.parse().ok()
+}

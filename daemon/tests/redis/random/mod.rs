@@ -1,0 +1,77 @@
+//! Seeded random commands, sent to both servers and compared reply by reply.
+
+mod command;
+mod coverage;
+mod forms;
+mod generator;
+mod matching;
+mod twins;
+mod words;
+
+use fastrand::Rng;
+
+use crate::reference::Servers;
+use crate::replies::{bytes, items};
+use crate::seed::rounds;
+use command::Command;
+use generator::Generator;
+use twins::Twins;
+
+const ROUNDS: u64 = 200;
+const COMMANDS_IN_A_ROUND: usize = 300;
+const CONNECTIONS: usize = 3;
+
+#[test]
+fn random_commands_get_the_replies_of_redis_in_resp2() {
+    compare("2");
+}
+
+#[test]
+fn random_commands_get_the_replies_of_redis_in_resp3() {
+    compare("3");
+}
+
+fn compare(protocol: &str) {
+    let servers = Servers::start();
+    let mut twins = Twins::connect(&servers, CONNECTIONS);
+    for command in Generator::new(Rng::with_seed(0)).wrong_lengths() {
+        twins.run(0, &command);
+    }
+    rounds(ROUNDS, |mut rng| {
+        twins.forget_history();
+        twins.run(0, &Command::of(&["FLUSHALL"]));
+        for connection in 0..CONNECTIONS {
+            twins.run(connection, &Command::of(&["HELLO", protocol]));
+        }
+        let mut generator = Generator::new(rng.fork());
+        let mut connection = 0;
+        for _ in 0..COMMANDS_IN_A_ROUND {
+            if rng.u8(..4) == 0 {
+                connection = rng.usize(..CONNECTIONS);
+            }
+            for command in generator.next(twins.mode(connection)) {
+                twins.run(connection, &command);
+            }
+        }
+        for connection in 0..CONNECTIONS {
+            twins.run(connection, &Command::of(&["RESET"]));
+        }
+        compare_contents(&mut twins);
+    });
+    twins.forget_history();
+    twins.coverage.assert_complete();
+}
+
+/// Finds a wrong write that no random command happened to read.
+fn compare_contents(twins: &mut Twins) {
+    for database in words::DATABASES {
+        twins.run(0, &Command::of(&["SELECT", database]));
+        let keys = twins.run(0, &Command::of(&["KEYS", "*"]));
+        for key in items(&keys) {
+            for name in ["GET", "HGETALL", "PEXPIRETIME"] {
+                twins.run(0, &Command::of(&[name.as_bytes(), bytes(key)]));
+            }
+        }
+    }
+    twins.run(0, &Command::of(&["RESET"]));
+}
