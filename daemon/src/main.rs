@@ -1,5 +1,6 @@
 //! The `localcached` binary: the daemon, and a command line for talking to it.
 
+mod behind;
 mod cache;
 mod cli;
 mod config;

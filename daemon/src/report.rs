@@ -32,6 +32,20 @@ sections! {
         latency_ns: BTreeMap<String, Distribution>,
         pipeline_batch: Distribution,
         regions: Vec<RegionReport>,
+        disk: Option<DiskReport>,
+    }
+
+    struct DiskReport {
+        durability: String,
+        failure: Option<String>,
+        keys_in_memory: usize,
+        queued_bytes: usize,
+        bytes: u64,
+        commits: u64,
+        loads: u64,
+        loads_found: u64,
+        filter_bytes: usize,
+        expired: u64,
     }
 
     struct RegionReport {

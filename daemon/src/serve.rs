@@ -10,7 +10,7 @@ use localcached_store::Store;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
-use crate::cache::{Cache, Settings};
+use crate::cache::{Behind, Cache, Settings};
 use crate::config::{Budget, Config};
 use crate::credentials::Credentials;
 use crate::front::{Limits, Services};
@@ -19,7 +19,7 @@ use crate::host::memory::{self, Sensor};
 use crate::host::socket::Claim;
 use crate::host::{process, systemd, versions};
 use crate::listen::Listeners;
-use crate::upkeep;
+use crate::{behind, upkeep};
 
 /// How long a stop waits for clients to take the replies that they are owed.
 const DRAIN_TIME: Duration = Duration::from_secs(1);
@@ -54,11 +54,13 @@ pub fn run(config: &Config) -> Result<()> {
         };
         let (listeners, _sockets) = Listeners::bind(config, &fronts, listener)?;
         let credentials = open_credentials(config)?;
+        let first_version = versions::first_version(claim.lock_file.as_ref());
+        let behind = behind::open(config, sensor.total_bytes(), first_version)?;
         // Dropped before the claim: the arena closes before a successor can take the socket.
-        let (cache, _liveness) = open_cache(config, &budget, &claim)?;
+        let (cache, _liveness) = open_cache(config, &budget, first_version, behind)?;
         memory::watch(cache.clone(), sensor, budget.marks, budget.max_memory, config.pressure_poll)?;
         tokio::spawn(upkeep::run(cache.clone()));
-        tokio::spawn(cache.clone().commit_changes());
+        let committing = tokio::spawn(cache.clone().commit_changes());
         tokio::spawn(systemd::feed_watchdog());
 
         let limits = Arc::new(Limits::new(budget.max_frame, config.max_connections.get(), budget.max_buffered));
@@ -66,29 +68,35 @@ pub fn run(config: &Config) -> Result<()> {
         let doors = listeners.serve(&services);
         info!(socket = ?claim.path, max_memory = %ByteSize(budget.max_memory as u64), "listening");
         systemd::notify_ready();
+        tokio::spawn(services.cache.clone().warm_up());
         let outcome = tokio::select! {
             _ = terminate.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
             () = until_lost(&claim) => Err(anyhow!("stopping, since the socket {:?} was removed or replaced", claim.path)),
         };
         drop(doors);
-        outcome?;
         info!("stopping");
         systemd::notify_stopping();
+        let kept = behind::close(&services.cache, committing).await;
         drain(&services.limits).await;
         if let Some(credentials) = &services.credentials {
             credentials.close().await;
         }
-        Ok(())
+        outcome.and(kept)
     })
 }
 
-fn open_cache(config: &Config, budget: &Budget, claim: &Claim) -> Result<(Cache, Liveness)> {
+fn open_cache(
+    config: &Config,
+    budget: &Budget,
+    first_version: u64,
+    behind: Option<Behind>,
+) -> Result<(Cache, Liveness)> {
     let store = Store::new(localcached_store::Config {
         max_memory: budget.max_memory,
         max_keys: config.max_keys.map(usize::from),
         seed: RandomState::new().hash_one(()),
-        tiered: false,
+        tiered: behind.is_some(),
     });
     let store = store.context(
         "cannot make the arena, which takes up to 4 times --max-memory of address space",
@@ -100,9 +108,9 @@ fn open_cache(config: &Config, budget: &Budget, claim: &Claim) -> Result<(Cache,
         pubsub_capacity: config.pubsub_capacity.get(),
         max_readers: config.max_readers,
         max_value_bytes: budget.max_frame,
-        first_version: versions::first_version(claim.lock_file.as_ref()),
+        first_version,
     };
-    Ok((Cache::new(store, settings, None), liveness))
+    Ok((Cache::new(store, settings, behind), liveness))
 }
 
 fn open_credentials(config: &Config) -> Result<Option<Credentials>> {

@@ -10,9 +10,12 @@ use localcached_store::{Region, Time};
 use super::backing::Backing;
 use super::state::State;
 use super::{Behind, Refusal, Role, Turn};
-use crate::tier::{RegionChange, RegionRecord};
+use crate::tier::{Kept, RegionChange, RegionRecord};
 
 const MAX_DESCRIPTION_BYTES: usize = 1024;
+/// More than can have been given out since the last commit. The clock keeps versions rising too, but
+/// it may have been set back across a reboot.
+const UNCOMMITTED_VERSIONS: u64 = 1 << 32;
 
 /// The settings to change. The others stay.
 #[derive(Clone, Debug, Default)]
@@ -104,12 +107,16 @@ impl Turn<'_> {
 impl State {
     /// Sets up `default`, or the regions that a tier holds.
     pub(super) fn open_regions(&mut self, behind: Option<Behind>, now: Time) {
-        let Some(Behind { tier, durability, regions: mut kept }) = behind else {
+        let Some(Behind::Disk(Kept { keeper, regions: mut kept, last_version }, durability)) =
+            behind
+        else {
             let made = self.create_region(DEFAULT_REGION, RegionEdit::default(), now);
             made.expect("the default region takes no room");
             return;
         };
-        self.backing = Some(Box::new(Backing::new(tier, durability)));
+        self.backing = Some(Box::new(Backing::new(keeper, durability)));
+        self.last_version =
+            self.last_version.max(last_version.saturating_add(UNCOMMITTED_VERSIONS));
         kept.sort_by_key(|record| &*record.name != DEFAULT_REGION);
         for record in kept {
             let number =

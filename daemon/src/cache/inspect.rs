@@ -66,7 +66,7 @@ impl Turn<'_> {
         let (arena, counts) = (state.store.report(), state.store.counts());
         let reads = &state.metrics.socket_reads;
         let (socket_hits, socket_misses) = (reads.hits.get(), reads.misses.get());
-        Report {
+        let mut report = Report {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_ms: self.uptime_ms(),
             keys: self.key_count() as usize,
@@ -107,7 +107,10 @@ impl Turn<'_> {
             latency_ns: state.metrics.latencies(),
             pipeline_batch: state.metrics.batches(),
             regions: self.visible_regions().map(|number| self.describe(number)).collect(),
-        }
+            disk: None,
+        };
+        state.backing.as_ref().inspect(|backing| backing.report(&state.store, &mut report));
+        report
     }
 
     fn limited_report(&self) -> Report {

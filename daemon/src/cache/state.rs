@@ -95,8 +95,8 @@ impl State {
     }
 
     pub(super) fn census(&self, region: Region) -> Census {
-        if let Some(backing) = &self.backing {
-            return backing.tier.census(self.regions.space(region));
+        if let Some(keeper) = self.backing.as_ref().and_then(|backing| backing.keeper.as_ref()) {
+            return keeper.census(self.regions.space(region));
         }
         let counts = self.store.region_counts(region);
         Census { keys: counts.keys as u64, expiring: counts.expiring as u64 }

@@ -9,8 +9,10 @@ use localcached_store::{Config, Entry, Format, Region, Store, Time, Version};
 use tokio::sync::oneshot;
 
 use super::{Behind, Cache, Durability, Grant, Peer, Role, Settings, Value};
+use crate::report::Report;
 use crate::tier::{
-    Batch, Census, Listed, NameRef, Page, Record, RegionRecord, Space, Step, Tier, TierError, Work,
+    Backup, Batch, Census, Dump, Keeper, Kept, Listed, NameRef, Page, Record, RegionRecord, Space,
+    Step, Tier, TierError, Work,
 };
 
 pub const ADMIN: Peer =
@@ -38,7 +40,8 @@ pub fn tiered(durability: Durability, entries: &[(&str, &str)]) -> (Cache, Delay
         tier.held().records.insert((FIRST_FLOOR, key.to_string()), Record::Bytes(entry));
     }
     let regions = vec![RegionRecord::new(DEFAULT_REGION, FIRST_FLOOR)];
-    let cache = cache(Some(Behind { tier: Arc::new(tier.clone()), durability, regions }), Some(2));
+    let kept = Kept { keeper: Arc::new(tier.clone()), regions, last_version: 7 };
+    let cache = cache(Some(Behind::Disk(kept, durability)), Some(2));
     tokio::spawn(cache.clone().commit_changes());
     (cache, tier)
 }
@@ -60,7 +63,7 @@ pub async fn settle() {
     }
 }
 
-/// Its calls are named `load KEY`, `commit KEY KEY…`, `scan` and `recover`.
+/// Its calls are named `load KEY`, `commit KEY KEY…`, `scan`, `dump`, `recover` and so on.
 #[derive(Clone, Default)]
 pub struct DelayingTier(Arc<Mutex<Held>>);
 
@@ -162,6 +165,10 @@ impl Tier for DelayingTier {
         self.begin("scan".into(), |_| Page { next: 0, entries })
     }
 
+    fn report(&self, _: &mut Report) {}
+}
+
+impl Keeper for DelayingTier {
     fn census(&self, space: Space) -> Census {
         Census { keys: self.keys_in(space).len() as u64, expiring: 0 }
     }
@@ -181,6 +188,25 @@ impl Tier for DelayingTier {
 
     fn tidy(&self, _: Time) -> Work<bool> {
         Box::pin(async { Ok(false) })
+    }
+
+    fn dump(&self, space: Space, _: u64) -> Work<Dump> {
+        let held =
+            self.held().records.clone().into_iter().filter(|(name, _)| name.0 == space.floor);
+        let records = held.map(|(name, record)| (name.1.as_bytes().into(), record)).collect();
+        self.begin("dump".into(), |_| Dump { next: 0, records })
+    }
+
+    fn compact(&self, _: Time) -> Work<()> {
+        self.begin("compact".into(), |_| ())
+    }
+
+    fn backup(&self) -> Work<Box<dyn Backup>> {
+        Box::pin(async { Err(TierError("it has no files".into())) })
+    }
+
+    fn close(&self) -> Work<()> {
+        self.begin("close".into(), |_| ())
     }
 }
 

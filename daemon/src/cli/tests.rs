@@ -12,6 +12,7 @@ fn samples(flag: &clap::Arg) -> [&'static str; 3] {
         "PATH" | "FILE" | "DIR" | "MODE" | "NAME" | "N" | "SIZE" | "ADDR" => ["101", "102", "103"],
         "BOOL" => ["true", "false", "true"],
         "LIST" => ["1,@2", "3,4", "@5"],
+        "WHEN" => ["sync", "async", "sync"],
         "RULE" => ["env", "any", "strict"],
         "LEVEL" => ["off", "warn", "trace"],
         "F" => ["0.1", "0.2", "0.3"],

@@ -1,6 +1,7 @@
 //! The daemon's settings. Each is a flag, a variable and a key in the TOML file, in that order of
 //! precedence, and is declared once, here.
 
+mod backing;
 mod file;
 mod listeners;
 pub mod values;
@@ -128,6 +129,9 @@ pub struct Config {
 
     #[command(flatten)]
     pub listeners: listeners::Listeners,
+
+    #[command(flatten)]
+    pub disk: backing::Disk,
 }
 
 /// The settings that depend on the host's memory or on each other, checked.

@@ -1,20 +1,24 @@
 //! The seam for whatever stands behind the arena and holds the data for it.
 
+#[cfg(feature = "disk")]
+pub mod disk;
+mod keeper;
 mod record;
 
 use std::pin::Pin;
-use std::sync::Arc;
 
-use localcached_store::{Format, Time};
+use localcached_store::Format;
 
+pub use self::keeper::{Backup, Dump, Keeper, Kept};
 pub use self::record::{
     Batch, HashRecord, Name, NameRef, Record, RegionChange, RegionRecord, Space,
 };
+use crate::report::Report;
 
 /// Work that a tier has begun. It ends in bounded time, or with the daemon.
 pub type Work<T> = Pin<Box<dyn Future<Output = Result<T, TierError>> + Send>>;
 
-/// A store behind the arena. No call may block. `commit`, `recover` and `tidy` never overlap.
+/// A store behind the arena. No call may block.
 pub trait Tier: Send + Sync {
     /// False only if no finished commit has left the key in the tier.
     fn may_hold(&self, name: NameRef<'_>) -> bool;
@@ -27,18 +31,8 @@ pub trait Tier: Send + Sync {
     /// evenly below [`SCAN_CURSORS`](localcached_store::SCAN_CURSORS).
     fn scan(&self, space: Space, step: Step) -> Work<Page>;
 
-    /// What the keyspace holds after the last commit.
-    fn census(&self, space: Space) -> Census;
-
-    /// Makes the whole batch durable, or none of it. A batch may be committed again.
-    fn commit(&self, batch: Arc<Batch>) -> Work<()>;
-
-    /// Gets ready for commits again after a failure. True if the commit that failed did take effect.
-    fn recover(&self) -> Work<bool>;
-
-    /// One bounded step of the tier's own work. True if there is more. No change that is yet to be
-    /// committed builds on an entry that had expired by `horizon`.
-    fn tidy(&self, horizon: Time) -> Work<bool>;
+    /// Adds its own section to the daemon's report.
+    fn report(&self, report: &mut Report);
 }
 
 /// What is asked of one step of a scan.

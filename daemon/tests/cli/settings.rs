@@ -81,7 +81,7 @@ fn a_wrong_file_is_named_with_the_line_and_the_cause() {
         (&b"\nmax-memroy = 1"[..], r#"line 2: "max-memroy": there is no such setting"#),
         (b"max-keys = 1\nmax_keys = 2", "set twice"),
         (b"max-keys = [1, 2]", "one value"),
-        (b"max-keys = true", "not a boolean"),
+        (b"max-keys = true", "write a whole number"),
         (b"[serve]\nmax-keys = 1", r#"line 1: "serve""#),
         (b"serve.max-keys = 1", r#"line 1: "serve""#),
         (b"max-memory = 1GiB", "line 1"),

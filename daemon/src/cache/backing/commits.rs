@@ -8,10 +8,10 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tracing::{error, info};
 
 use super::Durability;
-use super::journal::Stage;
+use super::journal::{Stage, Standing};
 use crate::cache::Cache;
 use crate::cache::state::State;
-use crate::tier::{Batch, Tier, TierError};
+use crate::tier::{Batch, Keeper, TierError};
 
 /// How long a batch that nobody waits for goes on filling.
 const LINGER: Duration = Duration::from_millis(50);
@@ -21,17 +21,11 @@ const TIDY_INTERVAL: Duration = Duration::from_millis(250);
 const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
 
 impl Cache {
-    /// Runs for as long as the cache does.
-    pub async fn commit_changes(self) {
-        let Some((tier, stirred)) = self
-            .lock()
-            .backing
-            .as_ref()
-            .map(|backing| (Arc::clone(&backing.tier), Arc::clone(&backing.journal.stirred)))
-        else {
-            return;
-        };
-        let mut next_tidy = Instant::now() + TIDY_INTERVAL;
+    /// Runs until [`Cache::stop_keeping`] has been called and all is committed, and closes the tier.
+    pub async fn commit_changes(self) -> Result<(), TierError> {
+        let Some(tier) = self.lock().keeper() else { return Ok(()) };
+        let stirred = Arc::clone(&self.lock().backing().journal.stirred);
+        let (mut next_tidy, mut lingers_until) = (Instant::now() + TIDY_INTERVAL, None);
         loop {
             if next_tidy <= Instant::now() {
                 let horizon = self.lock().backing().journal.open_since.unwrap_or_else(clock::now);
@@ -39,20 +33,27 @@ impl Cache {
                 let has_more = tier.tidy(horizon).await.unwrap_or(false);
                 next_tidy = Instant::now() + if has_more { Duration::ZERO } else { TIDY_INTERVAL };
             }
-            let due = self.lock().commit_due_in();
-            if due != Some(Duration::ZERO) {
-                let until = due.map_or(next_tidy, |due| next_tidy.min(Instant::now() + due));
+            let standing = self.lock().backing().journal.standing();
+            let due = match standing {
+                Standing::Closed => return tier.close().await,
+                Standing::Empty => None,
+                Standing::Filling => Some(*lingers_until.get_or_insert(Instant::now() + LINGER)),
+                Standing::Awaited => Some(Instant::now()),
+            };
+            if due.is_none_or(|due| Instant::now() < due) {
+                let until = due.map_or(next_tidy, |due| due.min(next_tidy));
                 let _ = timeout_at(until, stirred.notified()).await;
                 continue;
             }
             // Requests that have already arrived may as well share this commit.
             tokio::task::yield_now().await;
             let batch = self.lock().seal();
+            lingers_until = None;
             self.commit(&*tier, batch).await;
         }
     }
 
-    async fn commit(&self, tier: &dyn Tier, batch: Arc<Batch>) {
+    async fn commit(&self, tier: &dyn Keeper, batch: Arc<Batch>) {
         let Err(failure) = tier.commit(Arc::clone(&batch)).await else {
             return self.lock().end_commit();
         };
@@ -85,13 +86,6 @@ impl Cache {
 }
 
 impl State {
-    /// `None` if there is nothing to commit.
-    fn commit_due_in(&mut self) -> Option<Duration> {
-        let journal = &self.backing().journal;
-        let lingered = clock::now().since(journal.open_since?);
-        Some(if journal.is_awaited { Duration::ZERO } else { LINGER.saturating_sub(lingered) })
-    }
-
     fn seal(&mut self) -> Arc<Batch> {
         let last_version = self.last_version;
         let journal = &mut self.backing().journal;
@@ -104,6 +98,9 @@ impl State {
         backing.journal.wake_stalled();
         let Some(mut sealed) = backing.journal.sealed.take() else { return };
         backing.fills.void(&sealed.batch);
+        if let Some(committed) = &mut backing.committed_while_warming {
+            committed.push(Arc::clone(&sealed.batch));
+        }
         self.publish(&sealed.batch, &mut sealed.unpublished, clock::now());
         sealed.ended.send_replace(Some(Ok(())));
     }

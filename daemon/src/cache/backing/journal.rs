@@ -13,6 +13,7 @@ use tokio::sync::{Notify, watch};
 
 use super::Durability;
 use crate::cache::{EventKind, Refusal};
+use crate::report::DiskReport;
 use crate::tier::{Batch, HashRecord, NameRef, Record, RegionChange, TierError};
 
 /// Writers wait while the batch that fills holds this much. In sync mode a batch goes into the
@@ -68,6 +69,16 @@ pub(super) struct Stage<B> {
     pub(super) ended: watch::Sender<Option<Result<(), TierError>>>,
 }
 
+/// What the committer should do about the open batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Standing {
+    Empty,
+    Filling,
+    Awaited,
+    /// It is empty for good.
+    Closed,
+}
+
 /// The latest batch that the running request has looked at or added to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Reliance {
@@ -81,6 +92,7 @@ pub(in crate::cache) struct Journal {
     pub(super) durability: Durability,
     pub(super) open: Stage<Batch>,
     open_bytes: usize,
+    sealed_bytes: usize,
     /// When the open batch got its first change.
     pub(super) open_since: Option<Time>,
     pub(super) sealed: Option<Stage<Arc<Batch>>>,
@@ -88,6 +100,8 @@ pub(in crate::cache) struct Journal {
     pub(super) seals: u64,
     /// Set from a failed commit until the tier has recovered.
     pub(super) failure: Option<TierError>,
+    /// Set once the daemon is stopping.
+    pub(super) is_closed: bool,
     /// Whether somebody waits for the open batch, so that it should not linger.
     pub(super) is_awaited: bool,
     /// Tells the committer of a first change, and of `is_awaited`.
@@ -103,10 +117,12 @@ impl Journal {
             durability,
             open: Stage::default(),
             open_bytes: 0,
+            sealed_bytes: 0,
             open_since: None,
             sealed: None,
             seals: 0,
             failure: None,
+            is_closed: false,
             is_awaited: false,
             stirred: Arc::default(),
             stalled: Vec::new(),
@@ -117,6 +133,21 @@ impl Journal {
     pub(super) fn is_all_published(&self) -> bool {
         self.open.unpublished.is_empty()
             && self.sealed.as_ref().is_none_or(|sealed| sealed.unpublished.is_empty())
+    }
+
+    pub(super) fn report(&self, disk: &mut DiskReport) {
+        disk.durability = format!("{:?}", self.durability).to_lowercase();
+        disk.failure = self.failure.as_ref().map(TierError::to_string);
+        disk.queued_bytes = self.open_bytes + self.sealed.as_ref().map_or(0, |_| self.sealed_bytes);
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        match self.open_since {
+            None if self.is_closed => Standing::Closed,
+            None => Standing::Empty,
+            Some(_) if self.is_awaited || self.is_closed => Standing::Awaited,
+            Some(_) => Standing::Filling,
+        }
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -260,7 +291,8 @@ impl Journal {
     /// Takes the open batch away, and starts another.
     pub(super) fn seal(&mut self, last_version: u64) -> Stage<Arc<Batch>> {
         let Stage { batch, unpublished, ended } = std::mem::take(&mut self.open);
-        (self.open_bytes, self.open_since, self.is_awaited) = (0, None, false);
+        self.sealed_bytes = std::mem::take(&mut self.open_bytes);
+        (self.open_since, self.is_awaited) = (None, false);
         self.seals += 1;
         self.wake_stalled();
         Stage { batch: Arc::new(Batch { last_version, ..batch }), unpublished, ended }
@@ -287,6 +319,9 @@ impl Journal {
     fn admit(&mut self, bytes: usize, now: Time) -> Result<(), Refusal> {
         if let Some(failure) = &self.failure {
             return Err(failure.clone().into());
+        }
+        if self.is_closed {
+            return Err(Refusal::Limit("the daemon is stopping"));
         }
         self.open_bytes += bytes + CHANGE_OVERHEAD_BYTES;
         if self.open_since.is_none() {

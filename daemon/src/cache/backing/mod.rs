@@ -7,12 +7,14 @@
 mod commits;
 mod fills;
 mod journal;
+mod keeping;
 mod prepare;
 mod publish;
+mod warm;
 
 use std::sync::Arc;
 
-use localcached_store::{Entry, Time};
+use localcached_store::{Entry, Store, Time};
 
 use self::fills::Fills;
 use self::journal::Journal;
@@ -20,14 +22,12 @@ pub use self::journal::Receipt;
 pub use self::prepare::{Need, Wait};
 use super::state::State;
 use super::{Fields, Value};
-use crate::tier::{NameRef, Record, RegionRecord, Tier};
+use crate::report::Report;
+use crate::tier::{Batch, Keeper, Kept, NameRef, Record, Tier};
 
 /// What stands behind the arena.
-pub struct Behind {
-    pub tier: Arc<dyn Tier>,
-    pub durability: Durability,
-    /// The regions that the tier holds, `default` among them.
-    pub regions: Vec<RegionRecord>,
+pub enum Behind {
+    Disk(Kept, Durability),
 }
 
 /// When a write is acknowledged.
@@ -41,8 +41,11 @@ pub enum Durability {
 
 pub(super) struct Backing {
     pub(super) tier: Arc<dyn Tier>,
+    pub(super) keeper: Option<Arc<dyn Keeper>>,
     pub(super) journal: Journal,
     fills: Fills,
+    /// While a step of warming is being read.
+    committed_while_warming: Option<Vec<Arc<Batch>>>,
 }
 
 /// Why memory cannot tell what a key holds.
@@ -54,8 +57,22 @@ pub(super) enum Unknown {
 }
 
 impl Backing {
-    pub(super) fn new(tier: Arc<dyn Tier>, durability: Durability) -> Self {
-        Self { tier, journal: Journal::new(durability), fills: Fills::default() }
+    pub(super) fn new(keeper: Arc<dyn Keeper>, durability: Durability) -> Self {
+        Self {
+            tier: keeper.clone(),
+            keeper: Some(keeper),
+            journal: Journal::new(durability),
+            fills: Fills::default(),
+            committed_while_warming: None,
+        }
+    }
+
+    pub(super) fn report(&self, store: &Store, report: &mut Report) {
+        self.tier.report(report);
+        if let Some(disk) = &mut report.disk {
+            disk.keys_in_memory = store.key_count();
+            self.journal.report(disk);
+        }
     }
 
     /// The key's live entry, from the journal, the arena or what has been loaded.

@@ -21,9 +21,10 @@ use super::link::{EncodeRefusal, Link, Protocol, Served};
 use super::replies::{PendingReply, Replies};
 use crate::cache::{Action, Interest, Need, Notice, Operation, Refusal, Turn};
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Session {
     is_attached: bool,
+    backup: orders::Underway,
 }
 
 /// One request in the making.
@@ -161,7 +162,9 @@ impl Session {
             Request::RemovePrefix { quiet, prefix, cursor } => {
                 return Poll::Ready(call.remove_prefix(prefix, cursor, quiet).map(Some));
             }
-            Request::Administer(order) => return Poll::Ready(call.administer(order).map(Some)),
+            Request::Administer(order) => {
+                return Poll::Ready(call.administer(order, &self.backup).map(Some));
+            }
             Request::Flush => call.flush(),
             Request::Stats | Request::Report => call.stats(*request == Request::Report),
             Request::Attach { layout_version } => self.attach(call, layout_version).into(),

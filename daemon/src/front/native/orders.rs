@@ -1,5 +1,6 @@
 //! What the command line asks of the daemon, beyond what the client library offers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use localcached_protocol::names;
@@ -11,8 +12,9 @@ use crate::cache::{Need, Peer, Refusal, RegionEdit, Role, Turn};
 use crate::credentials;
 use crate::front::Services;
 use crate::front::replies::PendingReply;
+use crate::tier::Backup;
 
-/// An order about a region is answered with whether there is, or was, such a region.
+/// Answered in JSON. An order about a region is answered with whether there is, or was, such a region.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Order {
@@ -22,6 +24,10 @@ pub enum Order {
     PurgeRegion(String),
     DropRegion(String),
     PurgeAll,
+    Compact,
+    /// Answered with the next bytes of this connection's backup, which the first one begins. An empty
+    /// answer ends it.
+    Backup,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -37,29 +43,62 @@ impl From<RegionSettings> for RegionEdit {
     }
 }
 
+/// The backup that a connection is taking. Only one of its orders is carried out at a time.
+pub(super) type Underway = Arc<tokio::sync::Mutex<Option<Box<dyn Backup>>>>;
+
 impl Call<'_, '_> {
-    pub(super) fn administer(&mut self, order: &[u8]) -> Result<PendingReply, Refusal> {
+    pub(super) fn administer(
+        &mut self,
+        order: &[u8],
+        backup: &Underway,
+    ) -> Result<PendingReply, Refusal> {
         let unknown =
             Refusal::Invalid("unknown order; use the command of the daemon's own version");
         let order: Order = serde_json::from_slice(order).map_err(|_| unknown)?;
         let (services, peer) = (self.link.services.clone(), self.turn.peer().clone());
-        Ok(Box::pin(async move {
-            let answer = order.carry_out(&services, &peer).await;
-            encode::finished(answer.map(|answer| answer.to_string().into_bytes()))
-        }))
+        let backup = Arc::clone(backup);
+        Ok(Box::pin(
+            async move { encode::finished(order.carry_out(&services, &peer, &backup).await) },
+        ))
     }
 }
 
 impl Order {
-    async fn carry_out(self, services: &Services, peer: &Peer) -> Result<Value, Refusal> {
-        let Self::Credentials(order) = self else {
-            let found =
-                services.cache.run(peer, Need::Write, &[], |turn| self.change_regions(turn));
-            return found.await.map(Value::Bool);
+    async fn carry_out(
+        self,
+        services: &Services,
+        peer: &Peer,
+        backup: &Underway,
+    ) -> Result<Vec<u8>, Refusal> {
+        let cache = &services.cache;
+        let answer = match self {
+            Self::Backup => {
+                let mut underway = backup.lock().await;
+                let mut backup = match underway.take() {
+                    Some(backup) => backup,
+                    None => cache.backup(peer).await?,
+                };
+                let bytes = backup.next().await?;
+                *underway = (!bytes.is_empty()).then_some(backup);
+                return Ok(bytes);
+            }
+            Self::Compact => cache.compact(peer).await.map(|()| Value::Null)?,
+            Self::Credentials(order) => {
+                peer.grant.require_everywhere(Role::Admin)?;
+                let none = Refusal::Invalid("the daemon was started without --credentials");
+                services
+                    .credentials
+                    .as_ref()
+                    .ok_or(none)?
+                    .apply(order)
+                    .await
+                    .map_err(Refusal::Internal)?
+            }
+            order => {
+                cache.run(peer, Need::Write, &[], |turn| order.change_regions(turn)).await?.into()
+            }
         };
-        peer.grant.require_everywhere(Role::Admin)?;
-        let none = Refusal::Invalid("the daemon was started without --credentials");
-        services.credentials.as_ref().ok_or(none)?.apply(order).await.map_err(Refusal::Internal)
+        Ok(answer.to_string().into_bytes())
     }
 
     fn change_regions(self, turn: &mut Turn<'_>) -> Result<bool, Refusal> {
@@ -76,7 +115,9 @@ impl Order {
             Self::PurgeRegion(name) => return turn.purge_region(region(&name)?),
             Self::DropRegion(name) => turn.drop_region(region(&name)?),
             Self::PurgeAll => turn.purge_all(),
-            Self::Credentials(_) => unreachable!("`carry_out` takes these"),
+            Self::Credentials(_) | Self::Compact | Self::Backup => {
+                unreachable!("`carry_out` takes these")
+            }
         };
         if matches!(changed, Err(Refusal::NoRegion)) { Ok(false) } else { changed.map(|()| true) }
     }

@@ -41,6 +41,10 @@ impl Call<'_, '_> {
         if self.client.transaction.is_some() && !command.is(flag::NEVER_QUEUED) {
             return transactions::queue(self, command, args).into();
         }
+        // EXEC prepares for its commands itself, and must end the transaction if that fails.
+        if self.client.transaction.is_some() {
+            return self.run(command, args).into();
+        }
         let keys = command.keys_to_read(&self.client.region, args);
         ready!(self.link.prepare(self.turn, command.need(), keys))?;
         self.run(command, args).into()

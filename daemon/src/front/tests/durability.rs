@@ -104,10 +104,9 @@ async fn in_async_mode_what_was_acknowledged_outlasts_a_failed_commit() {
     let mut remote = Remote::resp(&cache);
     assert_eq!(remote.ask("MSET a 1 b 2 c 3").await, "+OK");
     assert!(tier.calls().await.is_empty(), "a batch lingers for more changes");
-    // The journal goes by the real clock, so somebody has to ask for the commit.
-    remote.ask("DBSIZE").await;
+    pass_time().await;
     tier.fail("commit a b c").await;
-    assert_eq!(remote.ask("MGET a b c;SET d 4").await, format!(":0 *3 1 2 3 {FAILED}"));
+    assert_eq!(remote.ask("MGET a b c;SET d 4").await, format!("*3 1 2 3 {FAILED}"));
     pass_time().await;
     tier.release("recover").await;
     tier.release("commit a b c").await;
@@ -126,4 +125,16 @@ async fn writers_wait_while_the_journal_is_full_and_readers_do_not() {
     assert_eq!(reader.ask("STRLEN a").await, ":4000001");
     tier.release("commit a").await;
     assert_eq!(writer.heard().await, ":4000001");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stop_refuses_writes_and_commits_the_earlier_ones_before_it_closes() {
+    let (cache, tier) = tiered(Async, &[]);
+    let mut remote = Remote::resp(&cache);
+    remote.ask("SET a 1").await;
+    cache.stop_keeping();
+    assert_eq!(remote.ask("SET b 2;GET a").await, "-ERR the daemon is stopping 1");
+    assert_eq!(tier.calls().await, ["commit a"]);
+    tier.release("commit a").await;
+    assert_eq!(tier.calls().await, ["close"]);
 }

@@ -107,3 +107,17 @@ async fn counts_and_listings_include_every_earlier_write() {
     assert_eq!(remote.heard().await, ":2 +OK *3 a b c");
     assert!(remote.ask("MULTI;DBSIZE;EXEC").await.contains("cannot list or count"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn warming_never_puts_back_what_changed_while_it_read() {
+    for commits_first in [true, false] {
+        let (cache, tier) = tiered(Sync, &[("a", "old"), ("b", "kept")]);
+        tokio::spawn(cache.clone().warm_up());
+        let mut remote = Remote::resp(&cache);
+        remote.ask("SET a gone PXAT 1").await;
+        for call in if commits_first { ["commit a", "dump"] } else { ["dump", "commit a"] } {
+            tier.release(call).await;
+        }
+        assert_eq!(["a", "b"].map(|key| in_memory(&cache, key)), [None, Some("kept".into())]);
+    }
+}

@@ -10,7 +10,7 @@ use localcached_syntax::request::{Bounds, Dialect, Parser};
 use localcached_syntax::{Args, integer};
 
 use super::link::{EncodeRefusal, Link, NO_ROOM, Protocol, Served};
-use super::replies::Replies;
+use super::replies::{PendingReply, Replies};
 use super::resp::{self, Failure};
 use crate::cache::{Need, Notice, Op, Operation, Refusal, Role, Turn};
 
@@ -75,6 +75,11 @@ impl Protocol for Session {
         self.latest = if line_end == "\n" { Framing::Lf } else { Framing::CrLf };
         let served = match Command::parse(request.words) {
             None => Served::Skipped,
+            Some(Command::Compact)
+                if !link.gate.is_stranger() && !self.resp.is_in_transaction() =>
+            {
+                Served::Deferred(Operation::Administer, compact(turn, line_end))
+            }
             Some(command) => {
                 let outcome = if self.resp.is_in_transaction() {
                     Err(Failure::new("a transaction is open; end it first")).into()
@@ -163,7 +168,7 @@ impl<'a> Command<'a> {
                 ready!(link.prepare(turn, Need::Write, [(region, key)]))?;
                 turn.keyspace(region, Role::Writer)?.remove(key)?;
             }
-            Self::Compact => turn.peer().grant.require_everywhere(Role::Admin)?,
+            Self::Compact => unreachable!("its reply is deferred"),
             Self::Get(key) => {
                 ready!(link.prepare(turn, Need::Read, [(region, key)]))?;
                 let keyspace = turn.keyspace(region, Role::Reader)?;
@@ -201,6 +206,18 @@ impl<'a> Command<'a> {
             Self::Unknown => Served::Done(Operation::Malformed),
         }
     }
+}
+
+fn compact(turn: &Turn<'_>, line_end: &'static str) -> PendingReply {
+    let (cache, peer) = (turn.cache().clone(), turn.peer().clone());
+    Box::pin(async move {
+        let mut out = Vec::new();
+        match cache.compact(&peer).await {
+            Ok(()) => out.extend(format!("OK{line_end}").bytes()),
+            Err(refusal) => write_error(&mut out, Failure::from(refusal).without_err(), line_end),
+        }
+        out
+    })
 }
 
 fn ttl_of(seconds: &[u8]) -> Result<Duration, Failure> {

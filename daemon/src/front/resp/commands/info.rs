@@ -18,7 +18,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
-    ("Persistence", |_, lines| _ = lines.add("loading", 0)),
+    ("Persistence", persistence),
     ("Stats", stats),
     ("Replication", |_, lines| _ = lines.add("role", "master").add("connected_slaves", 0)),
     ("Cluster", |_, lines| _ = lines.add("cluster_enabled", 0)),
@@ -78,6 +78,18 @@ fn memory(report: &Report, lines: &mut Lines) {
         lines.add(name, bytes).add(format_args!("{name}_human"), for_people);
     }
     lines.add("maxmemory_policy", EVICTION_POLICY);
+}
+
+fn persistence(report: &Report, lines: &mut Lines) {
+    lines.add("loading", 0).add("disk_enabled", u8::from(report.disk.is_some()));
+    if let Some(disk) = &report.disk {
+        lines
+            .add("disk_durability", &disk.durability)
+            .add("disk_status", if disk.failure.is_some() { "err" } else { "ok" })
+            .add("disk_bytes", disk.bytes)
+            .add("disk_queued_bytes", disk.queued_bytes)
+            .add("keys_in_memory", disk.keys_in_memory);
+    }
 }
 
 fn stats(report: &Report, lines: &mut Lines) {

@@ -11,6 +11,9 @@ use crate::front::resp::table;
 
 pub(super) const COMMANDS: &[Command] = &[
     Command::call("info", -1, Operation::Stats, info::info).flags(flag::COUNTS | flag::SLOW),
+    Command::call("compact", 1, Operation::Administer, compact)
+        .role(Role::Admin)
+        .flags(flag::NOT_IN_MULTI),
     Command::call("time", 1, Operation::Ping, time),
     Command::new("config", -2, Operation::Stats, Run::Subcommands(CONFIG)),
     Command::new("memory", -2, Operation::Inspect, Run::Subcommands(MEMORY)),
@@ -62,6 +65,11 @@ fn named_subcommands(command: &Command) -> impl Iterator<Item = &'static Command
     command.subcommands().iter().filter(|it| !it.last_name().is_empty())
 }
 
+fn compact(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    let (cache, peer) = (call.turn.cache().clone(), call.turn.peer().clone());
+    call.defer(async move { Ok(cache.compact(&peer).await?) }, |(), out| out.ok())
+}
+
 fn time(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     call.out.bulks([now.as_secs(), now.subsec_micros().into()].iter().map(u64::to_string))
@@ -70,12 +78,13 @@ fn time(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
 /// The settings of Redis that have a true answer here.
 fn config_get(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
     let limits = &call.link.seat.limits;
+    let report = call.turn.report(limits.report());
     let settings = [
-        ("appendonly", "no".to_owned()),
+        ("appendonly", if report.disk.is_some() { "yes" } else { "no" }.to_owned()),
         ("cluster-enabled", "no".into()),
         ("databases", MAX_REGIONS.to_string()),
         ("maxclients", limits.max_connections.to_string()),
-        ("maxmemory", call.turn.report(limits.report()).memory.max_bytes.to_string()),
+        ("maxmemory", report.memory.max_bytes.to_string()),
         ("maxmemory-policy", info::EVICTION_POLICY.into()),
         ("notify-keyspace-events", String::new()),
         ("proto-max-bulk-len", limits.max_frame.to_string()),
