@@ -118,3 +118,21 @@ fn a_socket_only_user_is_served_through_the_same_calls_without_the_arena() {
     assert_eq!(daemon.number("/readers/attached"), 0);
     assert_eq!(rights(&commons, &daemon, BOB, &[]), WRITER);
 }
+
+#[test]
+fn a_user_limited_to_regions_is_served_those_alone_and_never_the_arena() {
+    if act(obey) {
+        return;
+    }
+    let (commons, daemon) = (Commons::new(), open_daemon(&format!("--writers {ALICE}:a+b")));
+    store(&daemon, "1");
+    let mut alice = commons.actor(&Wrapper::user(ALICE, &[]), &daemon);
+    assert_eq!(
+        ["set-in a", "get-in a", "get-in b", "keys"].map(|call| alice.ask(call)),
+        ["ok", "copied 2", "miss", "1"]
+    );
+    for call in ["get", "set 2", "get-in c", "set-in c", "subscribe", "del-prefix"] {
+        assert_eq!(alice.ask(call), "Unauthorized", "{call}");
+    }
+    assert_eq!(daemon.number("/readers/attached"), 0);
+}

@@ -39,6 +39,9 @@ fn run(cache: &Client, call: &str, argument: &str, held: &mut Option<Value>) -> 
         "del" => drop(cache.del(KEY)?),
         "del-many" => drop(cache.del_many(&[KEY], Default::default())?),
         "del-prefix" => drop(cache.del_prefix("svc:", Default::default())?),
+        "get-in" => return run(&cache.region(argument)?, "get", KEY, held),
+        "set-in" => return run(&cache.region(argument)?, "set", "2", held),
+        "keys" => return Ok(cache.stats()?.keys.to_string()),
         "flush" => cache.flush()?,
         _ => panic!("no such call: {call}"),
     }
