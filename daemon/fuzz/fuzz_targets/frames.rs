@@ -7,7 +7,8 @@
 use libfuzzer_sys::fuzz_target;
 use localcached_protocol::Request;
 use localcached_protocol::frame::{self, LENGTH_BYTES, Split};
-use localcached_protocol::reply::{Entry, Push, Stats};
+use localcached_protocol::reply::{Entry, HashHead, Push, Stats};
+use localcached_protocol::wire::Fields;
 
 const MAX_FRAME: usize = 8 << 20;
 
@@ -25,15 +26,26 @@ fuzz_target!(|input: &[u8]| {
 
 fn check(contents: &[u8]) {
     let mut out = Vec::new();
-    if let Ok(request) = Request::decode(contents) {
-        request.encode(&mut out, contents.len()).unwrap();
-        assert_eq!(Request::decode(&out[LENGTH_BYTES..]), Ok(request));
+    let peeked = Request::peek_key(contents);
+    if let Ok((region, inner)) = Request::split_region(contents)
+        && let Ok(request) = Request::decode(inner)
+    {
+        request.encode_in(region, &mut out, contents.len()).unwrap();
+        let again = &out[LENGTH_BYTES..];
+        let (same_region, inner) = Request::split_region(again).unwrap();
+        assert_eq!((same_region, Request::decode(inner)), (region, Ok(request)));
+        assert_eq!(Request::peek_key(again), peeked);
     }
     let Some((_status, payload)) = contents.split_first() else { return };
     if let Ok(entry) = Entry::decode(payload) {
         out.clear();
         entry.append(&mut out);
         assert_eq!(Entry::decode(&out), Ok(entry));
+    }
+    if let Ok(head) = HashHead::decode(&mut Fields(payload)) {
+        out.clear();
+        head.append(&mut out);
+        assert_eq!(HashHead::decode(&mut Fields(&out)), Ok(head));
     }
     if let Ok(stats) = Stats::decode(payload) {
         out.clear();
