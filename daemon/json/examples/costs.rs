@@ -2,9 +2,10 @@
 //!
 //! `cargo run --release -p localcached-json --example costs`
 
-use std::time::Instant;
+use std::time::Duration;
 
 use localcached_json::{Error, Mapping, Path, Query, get, set};
+use nix::time::ClockId;
 
 const BYTES: usize = 8 << 20;
 const RUNS: usize = 5;
@@ -93,14 +94,15 @@ fn array(element: impl Fn(usize) -> String) -> String {
     text + "]"
 }
 
-/// Prints the best of a few runs.
+/// Prints the best of a few runs, in processor time, which other programs disturb less.
 fn time<T>(name: &str, work: impl Fn() -> Result<T, Error>) {
+    let now = || Duration::from(ClockId::CLOCK_THREAD_CPUTIME_ID.now().expect("Linux has it"));
     let mut best = f64::MAX;
     let mut refusal = None;
     for _ in 0..RUNS {
-        let start = Instant::now();
+        let start = now();
         refusal = work().err();
-        best = best.min(start.elapsed().as_secs_f64() * 1e3);
+        best = best.min((now() - start).as_secs_f64() * 1e3);
     }
     println!("{best:9.4} ms  {name:58} {:.40}", refusal.map(|e| e.to_string()).unwrap_or_default());
 }
