@@ -1,7 +1,7 @@
 //! What a peer offers, where it comes from, and how it is turned down.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use sha2::{Digest as _, Sha256};
 use subtle::ConstantTimeEq;
@@ -56,6 +56,18 @@ impl Proof {
     }
 }
 
+impl Source {
+    /// Addresses that one party can choose among count as one: an IPv6 /64, and 127.0.0.0/8.
+    pub fn party(self) -> Self {
+        let Self::Address(address) = self else { return self };
+        Self::Address(match address.to_canonical() {
+            IpAddr::V4(address) if address.is_loopback() => Ipv4Addr::LOCALHOST.into(),
+            IpAddr::V4(address) => address.into(),
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        })
+    }
+}
+
 impl Digester {
     pub(super) fn new() -> anyhow::Result<Self> {
         random().map(Self)
@@ -97,5 +109,20 @@ impl fmt::Display for Source {
             Self::Address(address) => address.to_canonical().fmt(formatter),
             Self::Local(uid) => write!(formatter, "uid:{uid}"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_that_one_party_controls_are_one_source() {
+        let of = |address: &str| Source::Address(address.parse().unwrap()).party();
+        assert_eq!(of("2001:db8:0:1::1"), of("2001:db8:0:1:ffff::2"));
+        assert_ne!(of("2001:db8:0:1::1"), of("2001:db8:0:2::1"));
+        assert_eq!(of("::ffff:192.0.2.1"), of("192.0.2.1"));
+        assert_ne!(of("::ffff:192.0.2.1"), of("::ffff:192.0.2.2"));
+        assert_eq!(of("127.0.0.1"), of("127.9.9.9"));
     }
 }

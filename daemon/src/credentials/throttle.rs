@@ -5,7 +5,6 @@
 //! hangs up before the check has learnt nothing.
 
 use std::collections::{HashMap, VecDeque};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -65,7 +64,7 @@ impl Throttle {
     /// `None` if too many are waiting. That never depends on the proof, or it would test guesses.
     pub async fn turn(self: &Arc<Self>, source: Source) -> Option<Turn> {
         let arrived = Instant::now();
-        let (place, queue) = self.join(group(source))?;
+        let (place, queue) = self.join(source.party())?;
         let record = timeout(MAX_QUEUE_TIME, queue.lock_owned()).await.ok()?;
         let due = record.due().filter(|&due| due > Instant::now());
         if let Some(due) = due {
@@ -141,16 +140,6 @@ fn is_forgiven(failed_at: Option<Instant>, now: Instant) -> bool {
     failed_at.is_none_or(|failed_at| now - failed_at >= FORGIVE_AFTER)
 }
 
-/// Addresses that one party can choose among count as one: an IPv6 /64, and all of 127.0.0.0/8.
-fn group(source: Source) -> Source {
-    let Source::Address(address) = source else { return source };
-    Source::Address(match address.to_canonical() {
-        IpAddr::V4(address) if address.is_loopback() => Ipv4Addr::LOCALHOST.into(),
-        IpAddr::V4(address) => address.into(),
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -165,16 +154,6 @@ mod tests {
         assert_eq!([now; 7].map(&mut delay_ms), [50, 100, 200, 400, 800, 1600, 2000]);
         assert_eq!([now; 100].map(&mut delay_ms), [2000; 100]);
         assert_eq!(delay_ms(now + FORGIVE_AFTER), 50);
-    }
-
-    #[test]
-    fn addresses_that_one_party_controls_are_one_source() {
-        let of = |address: &str| group(Source::Address(address.parse().unwrap()));
-        assert_eq!(of("2001:db8:0:1::1"), of("2001:db8:0:1:ffff::2"));
-        assert_ne!(of("2001:db8:0:1::1"), of("2001:db8:0:2::1"));
-        assert_eq!(of("::ffff:192.0.2.1"), of("192.0.2.1"));
-        assert_ne!(of("::ffff:192.0.2.1"), of("::ffff:192.0.2.2"));
-        assert_eq!(of("127.0.0.1"), of("127.9.9.9"));
     }
 
     #[tokio::test]

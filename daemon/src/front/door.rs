@@ -84,7 +84,7 @@ impl Door {
         if !self.hold_reserve() || any_descriptor().is_none() {
             return Err(Refusal::Limit("the daemon is out of file descriptors; raise its limit"));
         }
-        let seat = self.services.limits.admit(gate.is_stranger());
+        let seat = self.services.limits.admit(gate.source(), gate.is_stranger());
         let seat = seat.ok_or(Refusal::Limit("too many connections; see --max-connections"))?;
         Ok(Link::new(self.services.clone(), seat, gate))
     }

@@ -1,16 +1,20 @@
 //! What all connections share: a limit on their number and on the bytes that they buffer.
 
-use std::sync::Arc;
+use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use crate::credentials::Source;
 use crate::report::ConnectionsReport;
 
 /// What each of a connection's two buffers may hold even when the shared budget is spent.
 pub const ALLOWANCE_BYTES: usize = 64 << 10;
 
 /// Peers that have yet to show their credentials may take one part in this many of the connections.
-const STRANGERS_SHARE: usize = 4;
+const STRANGERS_SHARE: usize = 2;
+/// Those of one source may take less, so that its flood leaves room for other sources.
+const ONE_SOURCES_SHARE: usize = 4;
 
 #[derive(Debug, Default)]
 pub struct Limits {
@@ -18,11 +22,17 @@ pub struct Limits {
     pub(super) max_connections: usize,
     max_buffered: usize,
     open: AtomicUsize,
-    strangers: AtomicUsize,
+    strangers: Mutex<Strangers>,
     refused: AtomicU64,
     buffered: AtomicUsize,
     /// Connections that owe a reply.
     owing: AtomicUsize,
+}
+
+#[derive(Debug, Default)]
+struct Strangers {
+    all: usize,
+    by_source: HashMap<Source, usize>,
 }
 
 impl Limits {
@@ -31,14 +41,39 @@ impl Limits {
     }
 
     /// A place for one more connection, if there is one.
-    pub(super) fn admit(self: &Arc<Self>, is_stranger: bool) -> Option<Seat> {
-        if is_stranger && self.strangers.load(Relaxed) > self.max_connections / STRANGERS_SHARE {
+    pub(super) fn admit(self: &Arc<Self>, source: Source, is_stranger: bool) -> Option<Seat> {
+        let source = source.party();
+        if is_stranger && !self.has_room_for_stranger(source) {
             return None;
         }
         let has_room = |open| (open < self.max_connections).then_some(open + 1);
         self.open.fetch_update(Relaxed, Relaxed, has_room).ok()?;
-        self.strangers.fetch_add(is_stranger.into(), Relaxed);
-        Some(Seat { limits: Arc::clone(self), buffered: 0, owing: false, is_stranger })
+        if is_stranger {
+            self.count_stranger(source, 1);
+        }
+        Some(Seat { limits: Arc::clone(self), source, buffered: 0, owing: false, is_stranger })
+    }
+
+    fn has_room_for_stranger(&self, source: Source) -> bool {
+        let strangers = self.strangers();
+        let its_own = strangers.by_source.get(&source).copied().unwrap_or(0);
+        strangers.all <= self.max_connections / STRANGERS_SHARE
+            && its_own <= self.max_connections / ONE_SOURCES_SHARE
+    }
+
+    #[cold]
+    fn count_stranger(&self, source: Source, change: isize) {
+        let mut strangers = self.strangers();
+        strangers.all = strangers.all.wrapping_add_signed(change);
+        let its_own = strangers.by_source.entry(source).or_default();
+        *its_own = its_own.wrapping_add_signed(change);
+        if *its_own == 0 {
+            strangers.by_source.remove(&source);
+        }
+    }
+
+    fn strangers(&self) -> MutexGuard<'_, Strangers> {
+        self.strangers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The longest reply, if the buffers have room. Any one value fits it.
@@ -68,6 +103,7 @@ impl Limits {
 #[derive(Debug)]
 pub(super) struct Seat {
     pub(super) limits: Arc<Limits>,
+    source: Source,
     buffered: usize,
     owing: bool,
     is_stranger: bool,
@@ -84,7 +120,9 @@ impl Seat {
         };
         adjust(&self.limits.buffered, self.buffered, buffered);
         adjust(&self.limits.owing, self.owing.into(), owing.into());
-        adjust(&self.limits.strangers, self.is_stranger.into(), is_stranger.into());
+        if is_stranger != self.is_stranger {
+            self.limits.count_stranger(self.source, if is_stranger { 1 } else { -1 });
+        }
         (self.buffered, self.owing, self.is_stranger) = (buffered, owing, is_stranger);
     }
 
@@ -107,5 +145,25 @@ impl Drop for Seat {
     fn drop(&mut self) {
         self.update(0, false, false);
         self.limits.open.fetch_sub(1, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strangers_of_one_source_leave_room_for_others() {
+        let limits = Arc::new(Limits::new(0, 100, 0));
+        let flood =
+            |uid| Vec::from_iter(std::iter::from_fn(|| limits.admit(Source::Local(uid), true)));
+        let mut floods = [1, 2, 3].map(flood);
+        assert_eq!(floods.each_ref().map(Vec::len), [26, 25, 0]);
+        assert!(limits.admit(Source::Local(1), false).is_some());
+
+        floods[0][0].update(0, false, false);
+        assert_eq!(flood(1).len(), 1);
+        drop(floods);
+        assert!(limits.strangers().by_source.is_empty());
     }
 }

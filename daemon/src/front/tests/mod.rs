@@ -58,7 +58,7 @@ impl Remote {
 
 fn link(cache: &Cache) -> Link {
     let limits = Arc::new(Limits::new(MAX_FRAME, 1, 1 << 20));
-    let seat = limits.admit(false).unwrap();
+    let seat = limits.admit(Source::Local(0), false).unwrap();
     let services = Services { cache: cache.clone(), limits, credentials: None };
     Link::new(services, seat, Gate::new(Some(ADMIN), Source::Local(0)))
 }
