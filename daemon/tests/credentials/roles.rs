@@ -31,6 +31,9 @@ fn each_role_adds_to_the_one_before() {
         if role == "reader" {
             assert_eq!([admin.call("GET k"), admin.call("DBSIZE")], ["7", "3"]);
         }
+        if role != "reader" {
+            admin.succeeds("RDROP made");
+        }
         wire.succeeds("SUBSCRIBE r:default");
     }
 }

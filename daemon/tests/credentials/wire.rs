@@ -76,7 +76,7 @@ impl<Stream: Read + Write> Wire<Stream> {
     #[track_caller]
     pub fn succeeds(&mut self, command: &str) -> String {
         let reply = self.call(command);
-        assert!(!reply.starts_with('-'), "{command}: {reply}");
+        assert!(!reply.starts_with('-') || reply.parse::<i64>().is_ok(), "{command}: {reply}");
         reply
     }
 

@@ -7,6 +7,7 @@ mod support;
 
 mod access;
 mod clocks;
+mod credentials;
 mod default_socket;
 #[allow(unsafe_code)]
 mod locked_memory;
