@@ -17,10 +17,10 @@ test-loom:
 	$(CARGO_LOOM) test --locked --release -p localcached-store --test loom
 
 test-redis:
-	@.ci/install-packages redis-server redis-tools
+	@.ci/install-packages redis-server redis-sentinel redis-tools
 	@.ci/install-venv target/redis-clients/python daemon/tests/redis/clients/requirements.txt
 	@.ci/install-node-modules target/redis-clients/node daemon/tests/redis/clients
-	cargo test --locked --features localcached/redis-tests --test redis
+	cargo test --locked --features localcached/redis-tests --test redis --test upstream
 
 test-host:
 	@.ci/install-packages util-linux mount libfaketime
@@ -43,7 +43,7 @@ lint:
 bench:
 	@.ci/install-packages redis-server memcached
 	cargo build --locked --release
-	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench memory --bench criterion
+	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench memory --bench resp --bench disk --bench upstream --bench criterion
 
 # make hit-ratio TRACE=file CAPACITY=entries
 hit-ratio:

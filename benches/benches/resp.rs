@@ -1,12 +1,11 @@
 //! The Redis front beside Redis under redis-benchmark, hashes of two sizes, and a large purge.
 
-use std::net::TcpListener;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use localcached_benches::report::{self, at_least, at_most, median};
-use localcached_benches::servers::{Kind, Server};
+use localcached_benches::servers::{Kind, Server, free_port};
 use localcached_client::Format;
 
 /// The servers take turns this many times, so that a noisy spell falls on both.
@@ -106,8 +105,4 @@ fn compare(ports: &[String; 2], arguments: &str) -> Result<[f64; 2]> {
 
 fn row(name: &str, rates: [f64; 2]) -> Vec<String> {
     [name.to_owned()].into_iter().chain(rates.map(|rate| format!("{rate:.0}"))).collect()
-}
-
-fn free_port() -> Result<String> {
-    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port().to_string())
 }

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::ops::Range;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Result, ensure};
@@ -23,7 +24,9 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub(crate) fn new(kind: Kind, stream: UnixStream) -> Self {
+    /// Over any stream socket: reading and writing are the same for all of them.
+    pub fn new(kind: Kind, socket: impl Into<OwnedFd>) -> Self {
+        let stream = UnixStream::from(socket.into());
         Self { kind, stream: BufReader::with_capacity(64 << 10, stream), scratch: Vec::new() }
     }
 

@@ -1,6 +1,7 @@
 //! The servers under test, each in its own process and on a private Unix socket.
 
 use std::fs;
+use std::net::TcpListener;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -61,6 +62,11 @@ fn daemon_binary() -> Result<PathBuf> {
         .join("localcached");
     ensure!(binary.exists(), "build the daemon first: cargo build --release");
     Ok(binary)
+}
+
+/// A port on loopback that nobody has now.
+pub fn free_port() -> Result<String> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port().to_string())
 }
 
 /// A running server. Killed when dropped.

@@ -146,8 +146,7 @@ impl Handle {
                 self.call(&request, |reply| decode(reply.ok()?).map_err(Error::bad_reply)).await;
             let (next, count) = step.map_err(|error| error.possibly_applied(deleted > 0))?;
             deleted += u64::from(count);
-            // Cursors only rise, until the zero that ends the scan.
-            if next <= cursor {
+            if next == 0 {
                 return Ok(deleted);
             }
             cursor = next;

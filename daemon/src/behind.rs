@@ -1,27 +1,52 @@
 //! Opens and closes what the settings put behind the arena.
 
+use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::task::JoinHandle;
 
-use crate::cache::{Behind, Cache};
+use crate::cache::{Behind, Cache, Durability};
 use crate::config::Config;
 use crate::tier::TierError;
 
 /// How long a stop waits for the last writes to reach the disk.
 const CLOSE_TIME: Duration = Duration::from_secs(20);
+/// Below this, probes would take much of the daemon's time and still often be late.
+const MIN_STALENESS: Duration = Duration::from_millis(20);
 
 pub fn open(config: &Config, host_bytes: u64, first_version: u64) -> Result<Option<Behind>> {
-    let Some(folder) = &config.disk.data_dir else {
-        ensure!(config.disk.durability.is_none(), "--durability needs a --data-dir");
-        return Ok(None);
-    };
-    let memory_bytes = config.disk.disk_memory.bytes(host_bytes);
-    let kept = open_disk(folder, memory_bytes, first_version)
-        .with_context(|| format!("cannot use --data-dir {}", folder.display()))?;
-    let durability = config.disk.durability.unwrap_or(crate::cache::Durability::Async);
-    Ok(Some(Behind::Disk(kept, durability)))
+    let (disk, near) = (&config.disk, &config.upstream);
+    ensure!(
+        disk.data_dir.is_some() || disk.durability.is_none(),
+        "--durability needs a --data-dir"
+    );
+    for (flag, is_set) in [
+        ("serve-stale", near.serve_stale),
+        ("upstream-prefixes", !near.upstream_prefixes.is_empty()),
+        ("upstream-ca", near.upstream_ca.is_some()),
+        ("upstream-cert", near.upstream_cert.is_some()),
+    ] {
+        ensure!(near.upstream.is_some() || !is_set, "--{flag} needs an --upstream");
+    }
+    match (&disk.data_dir, &near.upstream) {
+        (None, None) => Ok(None),
+        (Some(_), Some(_)) => bail!(
+            "--upstream cannot go with --data-dir: the upstream holds the data, and a copy on disk would miss the changes made while the daemon is down"
+        ),
+        (Some(folder), None) => {
+            let kept = open_disk(folder, disk.disk_memory.bytes(host_bytes), first_version)
+                .with_context(|| format!("cannot use --data-dir {}", folder.display()))?;
+            Ok(Some(Behind::Disk(kept, disk.durability.unwrap_or(Durability::Async))))
+        }
+        (None, Some(url)) => {
+            ensure!(
+                near.max_staleness >= MIN_STALENESS,
+                "--max-staleness must be at least {MIN_STALENESS:?}"
+            );
+            open_upstream(config, &url.0).context("cannot use --upstream").map(Some)
+        }
+    }
 }
 
 pub async fn close(cache: &Cache, committing: JoinHandle<Result<(), TierError>>) -> Result<()> {
@@ -33,9 +58,43 @@ pub async fn close(cache: &Cache, committing: JoinHandle<Result<(), TierError>>)
 }
 
 #[cfg(feature = "disk")]
-use crate::tier::disk::open as open_disk;
+fn open_disk(folder: &Path, memory_bytes: usize, first_version: u64) -> Result<crate::tier::Kept> {
+    crate::tier::disk::open(folder, memory_bytes, first_version)
+}
 
 #[cfg(not(feature = "disk"))]
-fn open_disk(_: &std::path::Path, _: usize, _: u64) -> Result<crate::tier::Kept> {
-    anyhow::bail!("this build lacks the cargo feature `disk`")
+fn open_disk(_: &Path, _: usize, _: u64) -> Result<crate::tier::Kept> {
+    bail!("this build lacks the cargo feature `disk`")
+}
+
+#[cfg(feature = "upstream")]
+fn open_upstream(config: &Config, url: &str) -> Result<Behind> {
+    use crate::tier::upstream::{Settings, Upstream};
+
+    let near = &config.upstream;
+    let (authorities, identity) = (near.upstream_ca.as_deref(), near.upstream_cert.as_deref());
+    let is_tls = Upstream::needs_tls(url)?;
+    ensure!(
+        is_tls || authorities.or(identity).is_none(),
+        "--upstream-ca and --upstream-cert are for rediss://"
+    );
+    #[cfg(not(feature = "tls"))]
+    ensure!(!is_tls, "rediss:// needs a build with the cargo feature `tls`");
+    let upstream = Upstream::new(Settings {
+        url,
+        prefixes: near.upstream_prefixes.clone(),
+        max_staleness: near.max_staleness,
+        timeout: near.upstream_timeout,
+        #[cfg(feature = "tls")]
+        tls: is_tls.then(|| crate::host::tls::connector(authorities, identity)).transpose()?,
+    })?;
+    Ok(Behind::Upstream {
+        authority: std::sync::Arc::new(upstream),
+        serves_stale: near.serve_stale,
+    })
+}
+
+#[cfg(not(feature = "upstream"))]
+fn open_upstream(_: &Config, _: &str) -> Result<Behind> {
+    bail!("this build lacks the cargo feature `upstream`")
 }

@@ -33,6 +33,23 @@ sections! {
         pipeline_batch: Distribution,
         regions: Vec<RegionReport>,
         disk: Option<DiskReport>,
+        upstream: Option<UpstreamReport>,
+    }
+
+    struct UpstreamReport {
+        kind: String,
+        state: String,
+        primaries: Vec<String>,
+        failure: Option<String>,
+        max_staleness_ms: u64,
+        fresh_for_ms: u64,
+        serves_stale: bool,
+        hit_ratio: f64,
+        loads: u64,
+        loads_found: u64,
+        writes: u64,
+        invalidations: u64,
+        links: u64,
     }
 
     struct DiskReport {

@@ -61,6 +61,7 @@ pub fn run(config: &Config) -> Result<()> {
         memory::watch(cache.clone(), sensor, budget.marks, budget.max_memory, config.pressure_poll)?;
         tokio::spawn(upkeep::run(cache.clone()));
         let committing = tokio::spawn(cache.clone().commit_changes());
+        tokio::spawn(cache.clone().follow_upstream());
         tokio::spawn(systemd::feed_watchdog());
 
         let limits = Arc::new(Limits::new(budget.max_frame, config.max_connections.get(), budget.max_buffered));

@@ -198,7 +198,8 @@ impl<'a> Arena<'a> {
         claim: impl FnOnce(Offset),
         take: impl FnOnce(&Candidate<'a>) -> Option<T>,
     ) -> Option<(Candidate<'a>, T)> {
-        if !self.is_open() || self.flags() & !tolerated != 0 {
+        let others = self.flags() & !tolerated;
+        if !self.is_open() || others != 0 && !self.is_bound_and_fresh(others) {
             return None;
         }
         let (visit, offset) = self.first_lead(key)?;
@@ -220,15 +221,26 @@ impl<'a> Arena<'a> {
         Some((visit, visit.follow(tags.first_matching(key.hash.tag())?, key)?))
     }
 
+    /// Whether these flags say only that a freshness deadline applies, and it has not passed.
+    #[cold]
+    #[inline(never)]
+    fn is_bound_and_fresh(self, flags: u64) -> bool {
+        flags & !flag::SERVE_STALE == flag::FRESHNESS_BOUND && self.is_fresh()
+    }
+
+    #[inline(always)]
+    fn is_fresh(self) -> bool {
+        // `SeeSlots` orders this load before the probe, so earlier invalidations are seen.
+        !clock::has_passed(Time::from_micros(load(&self.header[word::FRESH_UNTIL])))
+    }
+
     /// Whether hits are stale, or `None` if the arena may not be read at all.
     #[inline(never)]
     fn staleness(self, flags: u64) -> Option<bool> {
         if flags & !flag::KNOWN != 0 {
             return None;
         }
-        // `SeeSlots` orders this load before the probe, so earlier invalidations are seen.
-        let stale = flags & flag::FRESHNESS_BOUND != 0
-            && clock::has_passed(Time::from_micros(load(&self.header[word::FRESH_UNTIL])));
+        let stale = flags & flag::FRESHNESS_BOUND != 0 && !self.is_fresh();
         (!stale || flags & flag::SERVE_STALE != 0).then_some(stale)
     }
 

@@ -49,6 +49,7 @@ impl Turn<'_> {
 
     pub fn create_region(&mut self, name: &str, edit: RegionEdit) -> Result<(), Refusal> {
         self.peer.grant.require_in(name, Role::Writer)?;
+        self.state.require_no_upstream()?;
         if self.state.look_up_region(name).is_some() {
             return Err(Refusal::Invalid("the region already exists"));
         }
@@ -58,6 +59,7 @@ impl Turn<'_> {
     /// Makes the region if there is none.
     pub fn configure_region(&mut self, name: &str, edit: RegionEdit) -> Result<(), Refusal> {
         self.peer.grant.require_in(name, Role::Admin)?;
+        self.state.require_no_upstream()?;
         let Some(number) = self.state.look_up_region(name) else {
             return self.state.create_region(name, edit, self.now).map(drop);
         };
@@ -66,21 +68,21 @@ impl Turn<'_> {
     }
 
     /// Removes every entry of the region with one store. False if there is no such region.
-    pub fn purge_region(&mut self, name: &str) -> Result<bool, Refusal> {
+    pub(super) fn purge_region(&mut self, name: &str) -> Result<bool, Refusal> {
         self.peer.grant.require_in(name, Role::Admin)?;
         let found = self.state.look_up_region(name);
         found.map(|number| self.purge(number)).transpose().map(|purged| purged.is_some())
     }
 
     /// Purges every region that the peer has.
-    pub fn purge_all(&mut self) -> Result<(), Refusal> {
+    pub(super) fn purge_all(&mut self) -> Result<(), Refusal> {
         self.peer.grant.require(Role::Admin)?;
         let numbers: Vec<_> = self.visible_regions().collect();
         numbers.into_iter().try_for_each(|number| self.purge(number))
     }
 
     /// Removes the region with its entries and settings.
-    pub fn drop_region(&mut self, name: &str) -> Result<(), Refusal> {
+    pub(super) fn drop_region(&mut self, name: &str) -> Result<(), Refusal> {
         self.peer.grant.require_in(name, Role::Admin)?;
         if name == DEFAULT_REGION {
             return Err(Refusal::Invalid("the default region cannot be dropped"));
@@ -107,14 +109,19 @@ impl Turn<'_> {
 impl State {
     /// Sets up `default`, or the regions that a tier holds.
     pub(super) fn open_regions(&mut self, behind: Option<Behind>, now: Time) {
-        let Some(Behind::Disk(Kept { keeper, regions: mut kept, last_version }, durability)) =
-            behind
-        else {
-            let made = self.create_region(DEFAULT_REGION, RegionEdit::default(), now);
-            made.expect("the default region takes no room");
-            return;
+        let (Kept { keeper, regions: mut kept, last_version }, durability) = match behind {
+            Some(Behind::Disk(kept, durability)) => (kept, durability),
+            other => {
+                if let Some(Behind::Upstream { authority, serves_stale }) = other {
+                    self.store.bound_freshness(serves_stale);
+                    self.backing = Some(Box::new(Backing::upstream(authority, serves_stale)));
+                }
+                let made = self.create_region(DEFAULT_REGION, RegionEdit::default(), now);
+                made.expect("the default region takes no room");
+                return;
+            }
         };
-        self.backing = Some(Box::new(Backing::new(keeper, durability)));
+        self.backing = Some(Box::new(Backing::disk(keeper, durability)));
         self.last_version =
             self.last_version.max(last_version.saturating_add(UNCOMMITTED_VERSIONS));
         kept.sort_by_key(|record| &*record.name != DEFAULT_REGION);
@@ -147,6 +154,7 @@ impl State {
         record: Option<RegionRecord>,
         now: Time,
     ) -> Result<(), Refusal> {
+        self.require_no_upstream()?;
         let before = Some(Arc::clone(&self.regions[number].record));
         self.change_region(RegionChange { number, before, after: record.map(Arc::new) }, now)
     }

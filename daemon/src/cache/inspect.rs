@@ -108,8 +108,12 @@ impl Turn<'_> {
             pipeline_batch: state.metrics.batches(),
             regions: self.visible_regions().map(|number| self.describe(number)).collect(),
             disk: None,
+            upstream: None,
         };
-        state.backing.as_ref().inspect(|backing| backing.report(&state.store, &mut report));
+        state
+            .backing
+            .as_ref()
+            .inspect(|backing| backing.report(&state.store, &mut report, self.now));
         report
     }
 

@@ -58,6 +58,12 @@ impl<'t> Keyspace<'t> {
         Now::new(self.now, &self.state.wall_clock)
     }
 
+    /// Whether what is read now may be older than `--max-staleness`.
+    #[inline]
+    pub fn is_stale(&self) -> bool {
+        self.state.near().is_some_and(|near| !near.is_fresh(self.now))
+    }
+
     /// The key's entry. This counts as a use of it, and as a hit or a miss.
     #[inline]
     pub fn read(&self, key: &[u8]) -> Option<Entry<Value<'_>>> {

@@ -44,13 +44,17 @@ impl Pages for Listing {
         if std::mem::replace(&mut self.has_stepped, true) {
             tokio::task::yield_now().await;
         }
-        self.cache.run(&self.peer, Need::Listing, &[], |_| Ok(())).await?;
+        let settle = self.cache.run(&self.peer, Need::Listing, &[], |turn| {
+            let now = turn.now;
+            turn.has_upstream().then(|| turn.state.region_for_copies(&self.region, now)).transpose()
+        });
+        settle.await?;
         let from_tier = {
             let mut turn = self.cache.turn(&self.peer);
             let keyspace = turn.keyspace(&self.region, Role::Reader)?;
             match (&keyspace.state.backing, keyspace.number) {
                 (Some(backing), Some(number)) => {
-                    backing.tier.scan(keyspace.state.regions.space(number), step)
+                    backing.tier.scan(&self.region, keyspace.state.regions.space(number), step)
                 }
                 _ => return Ok(keyspace.page_in_memory(step)),
             }

@@ -41,7 +41,7 @@ use localcached_store::{Store, Urgency};
 use tokio::sync::{Notify, Semaphore};
 
 pub use self::access::{Grant, Peer, Role};
-pub use self::backing::{Behind, Durability, Need, Receipt, Wait};
+pub use self::backing::{Answer, Behind, Durability, Need, Pending, Receipt, Wait};
 pub use self::catalog::RegionEdit;
 pub use self::documents::search;
 pub use self::events::{EventKind, EventMark, Interest, Notice, SubscriberId};

@@ -20,11 +20,10 @@ pub struct Op<'a> {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Action<'a> {
-    /// With no `ttl`, the region's default applies.
     Put {
         value: &'a [u8],
         format: Format,
-        ttl: Option<Duration>,
+        expiry: Expiry,
         condition: Condition,
     },
     Remove,
@@ -70,15 +69,24 @@ impl<'a> Op<'a> {
     pub fn put(key: &'a [u8], value: &'a [u8], ttl: Option<Duration>) -> Self {
         Self::new(
             key,
-            Action::Put { value, format: Format::Raw, ttl, condition: Condition::Always },
+            Action::Put {
+                value,
+                format: Format::Raw,
+                expiry: Expiry::given(ttl),
+                condition: Condition::Always,
+            },
         )
     }
 
-    /// The key, if the outcome depends on what it holds now.
+    /// The key, if what it holds has to be looked at here. An upstream does its own looking.
     #[inline]
-    pub fn key_to_read(&self) -> Option<&'a [u8]> {
-        let is_blind = matches!(self.action, Action::Put { condition: Condition::Always, .. });
-        (!is_blind).then_some(self.key)
+    pub fn key_to_read(&self, has_upstream: bool) -> Option<&'a [u8]> {
+        let looks = match self.action {
+            Action::Put { condition: Condition::Always, .. } => false,
+            Action::Put { condition: Condition::Version(_), .. } => true,
+            _ => !has_upstream,
+        };
+        looks.then_some(self.key)
     }
 }
 
@@ -103,7 +111,7 @@ impl Keyspace<'_> {
         self.quiet = op.quiet;
         let found = |found| if found { Outcome::Done } else { Outcome::Missing };
         match op.action {
-            Action::Put { value, format, ttl, condition } => {
+            Action::Put { value, format, expiry, condition } => {
                 let holds = match condition {
                     Condition::Always => true,
                     Condition::Absent => self.peek(op.key).is_none(),
@@ -114,7 +122,6 @@ impl Keyspace<'_> {
                 if !holds {
                     return Ok(Outcome::Conflict);
                 }
-                let expiry = ttl.map_or(Expiry::Default, Expiry::After);
                 self.put(op.key, value, format, expiry).map(Outcome::Stored)
             }
             Action::Remove => self.remove(op.key).map(found),
@@ -122,8 +129,7 @@ impl Keyspace<'_> {
                 self.set_expiry(op.key, ttl.map_or(Expiry::Never, Expiry::After)).map(found)
             }
             Action::Increment { delta, ttl } => {
-                let if_new = ttl.map_or(Expiry::Default, Expiry::After);
-                self.increment(op.key, delta, if_new).map(Outcome::Integer)
+                self.increment(op.key, delta, Expiry::given(ttl)).map(Outcome::Integer)
             }
             Action::EditHash(edits) => self.edit_hash(op.key, edits).map(Outcome::Edited),
         }

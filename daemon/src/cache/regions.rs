@@ -19,6 +19,13 @@ pub(super) struct Tenant {
     pub(super) deletes: u64,
 }
 
+impl Tenant {
+    #[inline]
+    pub(super) fn count(&mut self, is_delete: bool) {
+        *if is_delete { &mut self.deletes } else { &mut self.writes } += 1;
+    }
+}
+
 /// The regions as they have been decided. The arena follows once a change is published.
 #[derive(Debug, Default)]
 pub(super) struct Regions {

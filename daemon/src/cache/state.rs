@@ -119,6 +119,7 @@ impl State {
         };
         let event = kind.filter(|_| !quiet);
         if self.backing.is_some() {
+            self.require_no_upstream()?;
             self.journal_change(region, key, change, event, now)?;
         } else {
             let hashed = self.store.key(region, key);
@@ -135,8 +136,7 @@ impl State {
             }
         }
         let tenant = &mut self.regions[region];
-        *if matches!(change, Change::Remove) { &mut tenant.deletes } else { &mut tenant.writes } +=
-            1;
+        tenant.count(matches!(change, Change::Remove));
         self.watches.touch(&tenant.record.name, key);
         Ok(())
     }
@@ -145,11 +145,11 @@ impl State {
     pub(super) fn change_region(&mut self, change: RegionChange, now: Time) -> Result<(), Refusal> {
         let (number, after) = (change.number, change.after.clone());
         let emptied = change.emptied().map(|region| region.name.clone());
-        if let Some(backing) = &mut self.backing {
+        if let Some(backing) = self.backing.as_mut().filter(|backing| backing.keeper.is_some()) {
             backing.journal.record_region(change, emptied, now)?;
         } else {
             self.publish_region(&change, now)?;
-            emptied.inspect(|name| self.hub.publish_gap(name));
+            emptied.inspect(|name| self.hub.publish_gap(Some(name)));
         }
         self.regions.set(number, after);
         Ok(())

@@ -74,6 +74,12 @@ impl Keyspace<'_> {
 }
 
 impl Expiry {
+    /// For a protocol in which a TTL is optional.
+    #[inline]
+    pub fn given(ttl: Option<std::time::Duration>) -> Self {
+        ttl.map_or(Self::Default, Self::After)
+    }
+
     /// The deadline that this entry has.
     pub(super) fn of<V>(entry: &Entry<V>) -> Self {
         entry.deadline.map_or(Self::Never, Self::At)

@@ -39,6 +39,11 @@ impl Watches {
 
 impl Turn<'_> {
     pub fn watch(&mut self, region: &Arc<str>, key: &[u8]) -> Result<Watch, Refusal> {
+        if self.has_upstream() {
+            return Err(Refusal::Invalid(
+                "WATCH cannot be made atomic on the upstream; send it there directly",
+            ));
+        }
         let version = self.version_of(region, key)?;
         let (region, key) = (Arc::clone(region), Arc::<[u8]>::from(key));
         let keys = self.state.watches.0.entry(Arc::clone(&region)).or_default();

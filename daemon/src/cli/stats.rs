@@ -32,7 +32,13 @@ impl Stats {
             .iter()
             .filter(|table| !table.is_empty())
             .map(|table| format!("\n{}\n", table.trim_fmt()));
-        Ok(write!(io::stdout(), "{}{}", summary(&report), tables.collect::<String>())?)
+        Ok(write!(
+            io::stdout(),
+            "{}{}{}",
+            summary(&report),
+            tiers(&report),
+            tables.collect::<String>()
+        )?)
     }
 }
 
@@ -61,6 +67,35 @@ pub(super) fn pressure_level(report: &Report) -> String {
 
 pub(super) fn chunk_size(class: &ClassReport) -> String {
     class.chunk_bytes.map_or("large".into(), |bytes| format!("{bytes} B"))
+}
+
+/// A line for the disk or the upstream, and one for its failure.
+fn tiers(report: &Report) -> String {
+    let disk = report.disk.iter().map(|disk| {
+        let (bytes, queued) = (size(disk.bytes), size(disk.queued_bytes));
+        let (durability, in_memory, loads) = (&disk.durability, disk.keys_in_memory, disk.loads);
+        (
+            "disk",
+            format!(
+                "{durability}, {bytes}, {queued} queued, {in_memory} keys in memory, {loads} loads"
+            ),
+            &disk.failure,
+        )
+    });
+    let upstream = report.upstream.iter().map(|it| {
+        let (primaries, ratio) = (it.primaries.join(" "), it.hit_ratio * 100.0);
+        let counts =
+            format!("{} loads, {} writes, {} invalidations", it.loads, it.writes, it.invalidations);
+        (
+            "upstream",
+            format!("{} {primaries}, {}, {ratio:.1}% of reads local, {counts}", it.kind, it.state),
+            &it.failure,
+        )
+    });
+    let lines = disk.chain(upstream).flat_map(|(name, state, failure)| {
+        [(name, state)].into_iter().chain(failure.clone().map(|it| ("", it)))
+    });
+    lines.map(|(name, line)| format!(" {name:<12}{}\n", text::line(line.as_bytes()))).collect()
 }
 
 fn summary(report: &Report) -> String {

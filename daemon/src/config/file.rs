@@ -17,11 +17,18 @@ pub fn with_file_defaults(serve: Command, path: &Path) -> Result<Command> {
 }
 
 fn apply(mut serve: Command, text: &str) -> Result<Command> {
-    let settings: BTreeMap<String, Spanned<Value>> = toml::from_str(text)?;
+    let settings: BTreeMap<String, Spanned<Value>> = toml::from_str(text).map_err(|error| {
+        // The parser's own account quotes the line, which may hold the upstream's password.
+        anyhow!(
+            "line {}: {}",
+            line_at(text, error.span().map_or(0, |span| span.start)),
+            error.message()
+        )
+    })?;
     let mut seen = HashSet::new();
     for (key, value) in &settings {
         let id = key.replace('-', "_");
-        let line = 1 + text[..value.span().start].matches('\n').count();
+        let line = line_at(text, value.span().start);
         let values = || {
             let flag = serve.get_arguments().find(|flag| flag.get_id() == &id && id != "config");
             let flag =
@@ -33,6 +40,10 @@ fn apply(mut serve: Command, text: &str) -> Result<Command> {
         serve = serve.mut_arg(id, |flag| flag.default_values(values));
     }
     Ok(serve)
+}
+
+fn line_at(text: &str, byte: usize) -> usize {
+    1 + text.bytes().take(byte).filter(|&byte| byte == b'\n').count()
 }
 
 fn as_flag_values(value: &Value, as_written: &str) -> Result<Vec<String>> {

@@ -1,9 +1,10 @@
 //! The daemon's settings. Each is a flag, a variable and a key in the TOML file, in that order of
 //! precedence, and is declared once, here.
 
-mod backing;
+mod disk;
 mod file;
 mod listeners;
+mod upstream;
 pub mod values;
 
 use std::num::NonZeroUsize;
@@ -131,7 +132,10 @@ pub struct Config {
     pub listeners: listeners::Listeners,
 
     #[command(flatten)]
-    pub disk: backing::Disk,
+    pub disk: disk::Disk,
+
+    #[command(flatten)]
+    pub upstream: upstream::Upstream,
 }
 
 /// The settings that depend on the host's memory or on each other, checked.

@@ -1,13 +1,15 @@
 //! What a protocol and the connection that carries it know of each other.
 
 use std::os::fd::OwnedFd;
-use std::task::{Poll, Waker};
+use std::task::{Poll, Waker, ready};
 
 use super::Services;
 use super::gate::Gate;
 use super::limits::{ALLOWANCE_BYTES, Seat};
 use super::replies::{PendingReply, Replies};
-use crate::cache::{EventMark, Need, Notice, Operation, Refusal, SubscriberId, Turn, Wait};
+use crate::cache::{
+    Answer, EventMark, Need, Notice, Op, Operation, Refusal, Reply, SubscriberId, Turn, Wait,
+};
 
 /// Appends a whole reply that says why a request was refused.
 pub type EncodeRefusal = fn(&mut Vec<u8>, &Refusal);
@@ -74,6 +76,10 @@ pub struct Link {
     pub(super) subscriber: Option<SubscriberId>,
     /// The last event that a waiting request lets out first. Later ones cannot hold it up.
     pub(super) events_until: Option<EventMark>,
+    /// The reply to the current request, if that has been sent to the upstream.
+    pub(super) forwarded: Option<PendingReply>,
+    /// Whether earlier requests are still with the upstream, so that a read must wait for them.
+    pub(super) is_forwarding: bool,
     /// To go with the first unsent byte.
     pub(super) descriptors: Option<[OwnedFd; 2]>,
 }
@@ -88,6 +94,8 @@ impl Link {
             wait: Wait::default(),
             subscriber: None,
             events_until: None,
+            forwarded: None,
+            is_forwarding: false,
             descriptors: None,
         }
     }
@@ -100,7 +108,65 @@ impl Link {
         need: Need,
         keys: impl IntoIterator<Item = (&'k str, &'k [u8])>,
     ) -> Poll<Result<(), Refusal>> {
+        if self.is_forwarding {
+            return Poll::Pending;
+        }
         turn.prepare(&mut self.wait, &self.waker, need, keys)
+    }
+
+    /// For a write that looks at no key. The upstream keeps it in order with those before it.
+    #[inline]
+    pub(super) fn prepare_to_forward(&mut self, turn: &mut Turn<'_>) -> Poll<Result<(), Refusal>> {
+        turn.prepare(&mut self.wait, &self.waker, Need::Write, [])
+    }
+
+    /// Prepares for writes in one region.
+    #[inline]
+    pub(super) fn prepare_writes<'k>(
+        &mut self,
+        turn: &mut Turn<'_>,
+        region: &str,
+        ops: impl Iterator<Item = Op<'k>> + Clone,
+    ) -> Poll<Result<(), Refusal>> {
+        let has_upstream = turn.has_upstream();
+        let keys = ops.filter_map(move |op| Some((region, op.key_to_read(has_upstream)?)));
+        if has_upstream && keys.clone().next().is_none() {
+            return self.prepare_to_forward(turn);
+        }
+        self.prepare(turn, Need::Write, keys)
+    }
+
+    /// Carries out one write, whose reply `encode` appends now or once the upstream has answered.
+    #[inline]
+    pub(super) fn write(
+        &mut self,
+        turn: &mut Turn<'_>,
+        (region, op): (&str, Op<'_>),
+        out: &mut Vec<u8>,
+        encode: impl FnOnce(&mut Vec<u8>, Reply) + Send + 'static,
+    ) -> Poll<Result<(), Refusal>> {
+        ready!(self.prepare_writes(turn, region, std::iter::once(op)))?;
+        self.answer(turn.submit(region, &op), out, encode);
+        Ok(()).into()
+    }
+
+    #[inline]
+    pub(super) fn answer(
+        &mut self,
+        answer: Answer,
+        out: &mut Vec<u8>,
+        encode: impl FnOnce(&mut Vec<u8>, Reply) + Send + 'static,
+    ) {
+        match answer {
+            Answer::Ready(reply) => encode(out, reply),
+            Answer::Pending(pending) => {
+                self.forwarded = Some(Box::pin(async move {
+                    let (reply, mut out) = (pending.await, Vec::new());
+                    encode(&mut out, reply);
+                    out
+                }))
+            }
+        }
     }
 
     /// Whether events from before the current request have yet to be sent.

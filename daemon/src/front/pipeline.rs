@@ -83,6 +83,7 @@ impl<P: Protocol> Pipeline<P> {
             }
             prefetched -= 1;
             let start = self.replies.next().len();
+            self.link.is_forwarding = self.replies.any_pending() && turn.has_upstream();
             let Some((len, served)) =
                 self.protocol.serve(turn, &mut self.link, &mut self.replies, input)
             else {
@@ -129,6 +130,10 @@ impl<P: Protocol> Pipeline<P> {
             }
             Served::Skipped | Served::Later => return false,
         };
+        if let Some(reply) = self.link.forwarded.take() {
+            self.push_pending(turn, operation, reply, 0);
+            return ends_turn;
+        }
         let Some(receipt) = turn.conclude() else {
             turn.finish(operation);
             return ends_turn;

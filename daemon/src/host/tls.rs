@@ -1,4 +1,4 @@
-//! The certificate and key of the TCP listeners.
+//! Certificates and keys: those of the TCP listeners, and those for an upstream.
 
 use std::fs::File;
 use std::io::Read;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::crypto::ring;
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{Error, ServerConfig};
@@ -20,9 +20,7 @@ pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
     let bad_key = || format!("cannot use --tls-key {}", key.display());
     let chain = read_chain(certificate).with_context(bad_certificate)?;
     let private = read_key(key).with_context(bad_key)?;
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, as docs/security.md says")]
-    let provider = Arc::new(ring::default_provider());
-    let config = ServerConfig::builder_with_provider(provider)
+    let config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(chain, private)
@@ -39,6 +37,36 @@ pub fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
             other => anyhow!(other).context(bad_key()),
         })?;
     Ok(Arc::new(config).into())
+}
+
+/// Trusts the authorities in one PEM file, or else the system's. `identity` holds a chain and its key.
+#[cfg(feature = "upstream")]
+pub fn connector(
+    authorities: Option<&Path>,
+    identity: Option<&Path>,
+) -> Result<tokio_rustls::TlsConnector> {
+    use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match authorities {
+        Some(path) => read_chain(path)
+            .with_context(|| format!("cannot use --upstream-ca {}", path.display()))?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    ensure!(!roots.is_empty(), "there is no authority to trust; give a valid --upstream-ca");
+    let config = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots);
+    let Some(path) = identity else { return Ok(Arc::new(config.with_no_client_auth()).into()) };
+    let config = read_chain(path)
+        .and_then(|chain| Ok(config.with_client_auth_cert(chain, read_key(path)?)?));
+    Ok(Arc::new(config.with_context(|| format!("cannot use --upstream-cert {}", path.display()))?)
+        .into())
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, as docs/security.md says")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
 }
 
 fn read_chain(path: &Path) -> Result<Vec<CertificateDer<'static>>> {

@@ -1,14 +1,18 @@
 //! The seam for whatever stands behind the arena and holds the data for it.
 
+mod authority;
 #[cfg(feature = "disk")]
 pub mod disk;
 mod keeper;
 mod record;
+#[cfg(feature = "upstream")]
+pub mod upstream;
 
 use std::pin::Pin;
 
 use localcached_store::Format;
 
+pub use self::authority::{Authority, Command, Effect, Observer, Response};
 pub use self::keeper::{Backup, Dump, Keeper, Kept};
 pub use self::record::{
     Batch, HashRecord, Name, NameRef, Record, RegionChange, RegionRecord, Space,
@@ -24,12 +28,12 @@ pub trait Tier: Send + Sync {
     fn may_hold(&self, name: NameRef<'_>) -> bool;
 
     /// What the tier holds for the key, which may have expired. A hash comes whole.
-    fn load(&self, name: NameRef<'_>) -> Work<Record>;
+    fn load(&self, region: &str, name: NameRef<'_>) -> Work<Record>;
 
     /// One bounded step through a keyspace. It starts and ends at cursor zero, and meets once each
-    /// key that stays throughout. Expired keys are left out. Cursors rise, and are spread
-    /// evenly below [`SCAN_CURSORS`](localcached_store::SCAN_CURSORS).
-    fn scan(&self, space: Space, step: Step) -> Work<Page>;
+    /// key that stays throughout. Expired keys are left out. Any number below
+    /// [`SCAN_CURSORS`](localcached_store::SCAN_CURSORS) is a place to start from. An upstream may repeat a key.
+    fn scan(&self, region: &str, space: Space, step: Step) -> Work<Page>;
 
     /// Adds its own section to the daemon's report.
     fn report(&self, report: &mut Report);

@@ -143,6 +143,23 @@ impl Store {
         self.segment.mapping()
     }
 
+    /// Has readers serve nothing, or else mark what they serve as stale, once the time given to
+    /// [`Store::set_fresh_until`] has passed. Call it before any reader attaches.
+    pub fn bound_freshness(&mut self, serves_stale: bool) {
+        let flags = &self.words()[word::FLAGS];
+        let stale = if serves_stale { flag::SERVE_STALE } else { 0 };
+        flags.store(
+            flags.load(Ordering::Relaxed) | flag::FRESHNESS_BOUND | stale,
+            Ordering::Relaxed,
+        );
+    }
+
+    /// Vouches for what the arena holds now, until then.
+    pub fn set_fresh_until(&mut self, until: Time) {
+        // Release, paired with `Safeguard::SeeSlots`: whoever sees this time sees the removals before it.
+        self.words()[word::FRESH_UNTIL].store(until.micros(), Ordering::Release);
+    }
+
     /// The arena, as clients get it.
     pub fn read_only_handle(&self) -> &Handle {
         &self.read_only

@@ -1,8 +1,9 @@
 //! Loads from the tier. Each key is loaded once however many ask, and what comes is kept for them
-//! until they have run, since the arena may not keep it. A commit of the key voids the load.
+//! until they have run, since the arena may not keep it.
 
 use std::task::Waker;
 
+use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
@@ -16,70 +17,72 @@ const LOAD_OVERHEAD_BYTES: usize = 512;
 const TOO_MUCH_HELD: Refusal =
     Refusal::Limit("too much is being loaded at once; ask for fewer keys, or try again later");
 
-/// The right to store what is being loaded for a key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Names one load.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Token(u64);
 
 #[derive(Debug, Default)]
 pub(super) struct Fills {
-    by_name: IndexMap<Name, Fill, RandomState>,
+    all: HashMap<Token, Fill>,
+    /// The loads that later requests may join, and whose records may be stored.
+    current: IndexMap<Name, Token, RandomState>,
+    /// The running request's loads that are no longer current.
+    lent: IndexMap<Name, Token, RandomState>,
     issued: u64,
     bytes: usize,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Fill {
+    name: Name,
+    /// The requests that wait for it, and the load itself while it runs.
     holders: usize,
     progress: Progress,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 enum Progress {
-    #[default]
-    Void,
-    Loading(Token, Vec<Waker>),
+    Loading(Vec<Waker>),
     Loaded(Record),
     Failed(Refusal),
+    Void,
 }
 
 impl Fills {
     pub(super) fn loaded(&self, name: NameRef<'_>) -> Option<&Record> {
-        match &self.by_name.get(&name)?.progress {
+        let tokens = self.lent.get(&name).into_iter().chain(self.current.get(&name));
+        tokens.into_iter().find_map(|token| match &self.all.get(token)?.progress {
             Progress::Loaded(record) => Some(record),
             _ => None,
-        }
+        })
     }
 
-    /// Keeps the key's load until [`Fills::release`]. With a token, the caller must start that load.
-    pub(super) fn hold(&mut self, name: NameRef<'_>) -> Result<Option<Token>, Refusal> {
-        let token = self.begin(name)?;
-        self.by_name[&name].holders += 1;
-        Ok(token)
+    /// The key's current load, and whether it is new, so that the caller must start it.
+    pub(super) fn join(&mut self, name: NameRef<'_>) -> Result<(Token, bool), Refusal> {
+        if let Some(&token) = self.current.get(&name) {
+            return Ok((token, false));
+        }
+        if self.bytes >= MAX_HELD_BYTES {
+            return Err(TOO_MUCH_HELD);
+        }
+        (self.issued, self.bytes) =
+            (self.issued + 1, self.bytes + LOAD_OVERHEAD_BYTES + name.key.len());
+        let (token, progress) = (Token(self.issued), Progress::Loading(Vec::new()));
+        self.all.insert(token, Fill { name: name.to_owned(), holders: 1, progress });
+        self.current.insert(name.to_owned(), token);
+        Ok((token, true))
     }
 
-    /// A token, unless the key is being loaded already.
-    pub(super) fn begin(&mut self, name: NameRef<'_>) -> Result<Option<Token>, Refusal> {
-        if !self.by_name.contains_key(&name) {
-            if self.bytes >= MAX_HELD_BYTES {
-                return Err(TOO_MUCH_HELD);
-            }
-            self.bytes += LOAD_OVERHEAD_BYTES + name.key.len();
-            self.by_name.insert(name.to_owned(), Fill::default());
-        }
-        let progress = &mut self.by_name[&name].progress;
-        if matches!(progress, Progress::Loading(..) | Progress::Loaded(_)) {
-            return Ok(None);
-        }
-        self.issued += 1;
-        *progress = Progress::Loading(Token(self.issued), Vec::new());
-        Ok(Some(Token(self.issued)))
+    /// Keeps a load until [`Fills::release`].
+    pub(super) fn hold(&mut self, token: Token) {
+        self.fill(token).holders += 1;
     }
 
-    /// Whether a held key's load is over. If not, `waker` is woken when it is.
-    pub(super) fn has_ended(&mut self, name: &Name, waker: &Waker) -> Result<bool, Refusal> {
-        match &mut self.by_name[name].progress {
-            Progress::Loading(_, wakers) => {
-                if !wakers.iter().any(|known| known.will_wake(waker)) {
+    /// Whether a held load is over. If not, `waker` is woken when it is.
+    pub(super) fn has_ended(&mut self, token: Token, waker: &Waker) -> Result<bool, Refusal> {
+        match &mut self.fill(token).progress {
+            Progress::Loading(wakers) => {
+                if !wakers.last().is_some_and(|last| last.will_wake(waker)) {
                     wakers.push(waker.clone());
                 }
                 Ok(false)
@@ -89,53 +92,73 @@ impl Fills {
         }
     }
 
-    pub(super) fn is_valid(&self, name: &Name, token: Token) -> bool {
-        let progress = self.by_name.get(name).map(|fill| &fill.progress);
-        matches!(progress, Some(Progress::Loading(current, _)) if *current == token)
-    }
-
-    /// Ends a load whose token is valid.
-    pub(super) fn finish(&mut self, name: &Name, loaded: Result<Record, TierError>) {
-        let progress = match loaded {
-            Ok(_) if self.bytes >= MAX_HELD_BYTES => Progress::Failed(TOO_MUCH_HELD),
-            Ok(record) => Progress::Loaded(record),
-            Err(error) => Progress::Failed(error.into()),
-        };
-        self.set(name, progress);
-    }
-
-    pub(super) fn release(&mut self, name: &Name) {
-        let fill = &mut self.by_name[name];
-        fill.holders -= 1;
-        if fill.holders == 0 && !matches!(fill.progress, Progress::Loading(..)) {
-            self.set(name, Progress::Void);
+    /// Makes these loads answer for their keys until the next call, even if they are not current.
+    pub(super) fn lend(&mut self, tokens: &[Token]) {
+        self.lent.clear();
+        for (&token, fill) in tokens.iter().map(|token| (token, &self.all[token])) {
+            if self.current.get(&fill.name) != Some(&token) {
+                self.lent.insert(fill.name.clone(), token);
+            }
         }
     }
 
-    /// What was loaded for the batch's keys may be from before it.
+    pub(super) fn is_current(&self, name: &Name, token: Token) -> bool {
+        self.current.get(name) == Some(&token)
+    }
+
+    /// Ends a load. A failed one is not joined.
+    pub(super) fn finish(&mut self, token: Token, loaded: Result<Record, TierError>) {
+        if matches!(self.fill(token).progress, Progress::Loading(_)) {
+            let progress = match loaded {
+                Ok(_) if self.bytes >= MAX_HELD_BYTES => Progress::Failed(TOO_MUCH_HELD),
+                Ok(record) => Progress::Loaded(record),
+                Err(error) => Progress::Failed(error.into()),
+            };
+            self.set(token, progress);
+        }
+        self.release(token);
+    }
+
+    pub(super) fn release(&mut self, token: Token) {
+        self.fill(token).holders -= 1;
+        if self.fill(token).holders == 0 {
+            self.set(token, Progress::Void);
+            let key_bytes = self.all.remove(&token).map_or(0, |fill| fill.name.key.len());
+            self.bytes -= LOAD_OVERHEAD_BYTES + key_bytes;
+        }
+    }
+
+    /// What was loaded for the batch's keys may be from before it, and no write may build on that.
     pub(super) fn void(&mut self, batch: &Batch) {
-        let changed = self.by_name.keys().filter(|name| batch.entries.contains_key(*name));
-        for name in changed.cloned().collect::<Vec<_>>() {
-            self.set(&name, Progress::Void);
+        let changed = self.current.iter().filter(|(name, _)| batch.entries.contains_key(*name));
+        for token in changed.map(|(_, &token)| token).collect::<Vec<_>>() {
+            self.set(token, Progress::Void);
         }
     }
 
-    /// A fill that nobody holds is forgotten.
-    fn set(&mut self, name: &Name, progress: Progress) {
-        let fill = &mut self.by_name[name];
-        match std::mem::take(&mut fill.progress) {
-            Progress::Loading(_, wakers) => wakers.into_iter().for_each(Waker::wake),
+    /// The key has changed upstream. Reads that began before may still have what their load brings,
+    /// which was true while they ran. Otherwise a busy key could never be read.
+    pub(super) fn detach(&mut self, name: NameRef<'_>) {
+        self.current.swap_remove(&name);
+    }
+
+    fn set(&mut self, token: Token, progress: Progress) {
+        let fill = self.all.get_mut(&token).expect("a load is listed while it is held");
+        match &progress {
+            Progress::Loaded(record) => self.bytes += record.bytes(),
+            _ if self.current.get(&fill.name) == Some(&token) => {
+                _ = self.current.swap_remove(&fill.name)
+            }
+            _ => {}
+        }
+        match std::mem::replace(&mut fill.progress, progress) {
+            Progress::Loading(wakers) => wakers.into_iter().for_each(Waker::wake),
             Progress::Loaded(record) => self.bytes -= record.bytes(),
             Progress::Void | Progress::Failed(_) => {}
         }
-        if fill.holders == 0 {
-            self.bytes -= LOAD_OVERHEAD_BYTES + name.key.len();
-            self.by_name.swap_remove(name);
-            return;
-        }
-        if let Progress::Loaded(record) = &progress {
-            self.bytes += record.bytes();
-        }
-        fill.progress = progress;
+    }
+
+    fn fill(&mut self, token: Token) -> &mut Fill {
+        self.all.get_mut(&token).expect("a load is listed while it is held")
     }
 }

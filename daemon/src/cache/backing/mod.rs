@@ -3,11 +3,13 @@
 //! A request never waits while it runs. First the keys that it reads are brought into memory. Its
 //! changes then go into a journal, which later requests see, and which is committed to the tier in
 //! batches. The arena and the subscribers get them at once or after the commit, by the durability.
+//! With an upstream, writes are not run here at all, but sent on.
 
 mod commits;
 mod fills;
 mod journal;
 mod keeping;
+mod near;
 mod prepare;
 mod publish;
 mod warm;
@@ -19,15 +21,18 @@ use localcached_store::{Entry, Store, Time};
 use self::fills::Fills;
 use self::journal::Journal;
 pub use self::journal::Receipt;
+use self::near::Near;
+pub use self::near::{Answer, Pending};
 pub use self::prepare::{Need, Wait};
 use super::state::State;
 use super::{Fields, Value};
 use crate::report::Report;
-use crate::tier::{Batch, Keeper, Kept, NameRef, Record, Tier};
+use crate::tier::{Authority, Batch, Keeper, Kept, NameRef, Record, Tier};
 
 /// What stands behind the arena.
 pub enum Behind {
     Disk(Kept, Durability),
+    Upstream { authority: Arc<dyn Authority>, serves_stale: bool },
 }
 
 /// When a write is acknowledged.
@@ -42,6 +47,8 @@ pub enum Durability {
 pub(super) struct Backing {
     pub(super) tier: Arc<dyn Tier>,
     pub(super) keeper: Option<Arc<dyn Keeper>>,
+    near: Option<Near>,
+    /// Empty for ever with an upstream.
     pub(super) journal: Journal,
     fills: Fills,
     /// While a step of warming is being read.
@@ -57,21 +64,32 @@ pub(super) enum Unknown {
 }
 
 impl Backing {
-    pub(super) fn new(keeper: Arc<dyn Keeper>, durability: Durability) -> Self {
+    pub(super) fn disk(keeper: Arc<dyn Keeper>, durability: Durability) -> Self {
+        Self { keeper: Some(keeper.clone()), ..Self::new(keeper, durability) }
+    }
+
+    pub(super) fn upstream(authority: Arc<dyn Authority>, serves_stale: bool) -> Self {
         Self {
-            tier: keeper.clone(),
-            keeper: Some(keeper),
-            journal: Journal::new(durability),
-            fills: Fills::default(),
-            committed_while_warming: None,
+            near: Some(Near::new(authority.clone(), serves_stale)),
+            ..Self::new(authority, Durability::Async)
         }
     }
 
-    pub(super) fn report(&self, store: &Store, report: &mut Report) {
+    fn new(tier: Arc<dyn Tier>, durability: Durability) -> Self {
+        let (journal, fills) = (Journal::new(durability), Fills::default());
+        Self { tier, keeper: None, near: None, journal, fills, committed_while_warming: None }
+    }
+
+    pub(super) fn report(&self, store: &Store, report: &mut Report, now: Time) {
         self.tier.report(report);
         if let Some(disk) = &mut report.disk {
             disk.keys_in_memory = store.key_count();
             self.journal.report(disk);
+        }
+        if let (Some(upstream), Some(near)) = (&mut report.upstream, &self.near) {
+            let reads = report.reads.hits.saturating_add(report.reads.misses).max(1);
+            upstream.hit_ratio = reads.saturating_sub(upstream.loads) as f64 / reads as f64;
+            near.report(upstream, now);
         }
     }
 

@@ -6,8 +6,9 @@ use localcached_shm_layout::clock;
 
 use super::Unknown;
 use super::fills::Token;
+use crate::cache::state::State;
 use crate::cache::{Refusal, Turn};
-use crate::tier::{Name, NameRef};
+use crate::tier::{Name, NameRef, Record, TierError};
 
 /// How often a request waits for loads or commits while its keys keep changing.
 const MAX_ROUNDS: usize = 64;
@@ -27,7 +28,7 @@ pub enum Need {
 /// What one request has waited for so far. It must be given to [`Turn::release`] afterwards.
 #[derive(Debug, Default)]
 pub struct Wait {
-    held: Vec<Name>,
+    held: Vec<Token>,
     /// How many of those are known to have ended.
     ended: usize,
     /// The batch that must have been committed first.
@@ -63,10 +64,9 @@ impl Turn<'_> {
     /// Starts loading keys that later requests will probably want.
     pub fn load_ahead<'k>(&mut self, keys: impl Iterator<Item = (&'k str, &'k [u8])>) {
         for (region, key) in keys {
-            if let Some((name, Unknown::NotLoaded)) = self.lacks(region, key)
-                && let Ok(Some(token)) = self.state.backing().fills.begin(name)
-            {
-                self.load(name, token);
+            if let Some((name, Unknown::NotLoaded)) = self.lacks(region, key) {
+                // If there is no room, the request itself says so.
+                let _ = self.load(region, name);
             }
         }
         self.state.backing().journal.forget_reliance();
@@ -76,7 +76,7 @@ impl Turn<'_> {
     #[inline]
     pub fn release(&mut self, wait: &mut Wait) {
         if let Some(backing) = &mut self.state.backing {
-            std::mem::take(wait).held.iter().for_each(|name| backing.fills.release(name));
+            std::mem::take(wait).held.into_iter().for_each(|token| backing.fills.release(token));
         }
     }
 
@@ -90,38 +90,46 @@ impl Turn<'_> {
         if !self.has_waited(wait, waker, need)? {
             return Ok(false);
         }
-        let mut is_ready = true;
-        for (region, key) in keys {
-            let Some((name, unknown)) = self.lacks(region, key) else { continue };
-            let backing = self.state.backing();
-            is_ready = false;
+        self.state.backing().fills.lend(&wait.held);
+        let (mut lacking, mut has_keys) = (Vec::new(), false);
+        for (region, key) in keys.filter(|(region, _)| self.peer.grant.covers(region)) {
+            if self.state.near().is_some() {
+                self.state.region_for_copies(region, self.now)?;
+            }
+            has_keys = true;
+            lacking.extend(self.lacks(region, key).map(|lack| (region, lack)));
+        }
+        let is_in_memory = need < Need::Listing && lacking.is_empty();
+        if (has_keys || need >= Need::Listing) && !self.is_vouched_for(waker, is_in_memory)? {
+            return Ok(false);
+        }
+        if lacking.is_empty() {
+            return Ok(true);
+        }
+        wait.rounds += 1;
+        if wait.rounds > MAX_ROUNDS {
+            return Err(Refusal::Limit("the keys keep changing while they are loaded; try again"));
+        }
+        for (region, (name, unknown)) in lacking {
             if unknown == Unknown::Amended {
-                wait.batch = Some(backing.journal.latest());
-                continue;
-            }
-            let token = backing.fills.hold(name)?;
-            wait.held.push(name.to_owned());
-            token.inspect(|&token| self.load(name, token));
-        }
-        if !is_ready {
-            wait.rounds += 1;
-            if wait.rounds > MAX_ROUNDS {
-                return Err(Refusal::Limit(
-                    "the keys keep changing while they are loaded; try again",
-                ));
-            }
-            if self.has_waited(wait, waker, need)? {
-                waker.wake_by_ref();
+                wait.batch = Some(self.state.backing().journal.latest());
+            } else {
+                let token = self.load(region, name)?;
+                self.state.backing().fills.hold(token);
+                wait.held.push(token);
             }
         }
-        Ok(is_ready)
+        if self.has_waited(wait, waker, need)? {
+            waker.wake_by_ref();
+        }
+        Ok(false)
     }
 
     /// Whether the loads and commits that the request waits for are over, and it has room.
     fn has_waited(&mut self, wait: &mut Wait, waker: &Waker, need: Need) -> Result<bool, Refusal> {
         let backing = self.state.backing();
-        while let Some(name) = wait.held.get(wait.ended) {
-            if !backing.fills.has_ended(name, waker)? {
+        while let Some(&token) = wait.held.get(wait.ended) {
+            if !backing.fills.has_ended(token, waker)? {
                 return Ok(false);
             }
             wait.ended += 1;
@@ -149,25 +157,49 @@ impl Turn<'_> {
         let name = NameRef { space: self.state.regions.space(number), key };
         let backing = self.state.backing.as_ref()?;
         let unknown = backing.find(&self.state, name, false, self.now).err()?;
-        (unknown == Unknown::Amended || backing.tier.may_hold(name)).then_some((name, unknown))
+        let is_absent = backing.near.as_ref().is_some_and(|near| near.knows_absent(name, self.now));
+        (unknown == Unknown::Amended || !is_absent && backing.tier.may_hold(name))
+            .then_some((name, unknown))
     }
 
-    fn load(&mut self, name: NameRef<'_>, token: Token) {
-        let loading = self.state.backing().tier.load(name);
-        let (cache, name) = (self.cache.clone(), name.to_owned());
-        tokio::spawn(async move {
-            let loaded = loading.await;
-            let mut state = cache.lock();
-            let backing = state.backing();
-            if !backing.fills.is_valid(&name, token) {
-                return;
+    /// Starts a load, unless one is under way.
+    fn load(&mut self, region: &str, name: NameRef<'_>) -> Result<Token, Refusal> {
+        let backing = self.state.backing();
+        let (token, is_new) = backing.fills.join(name)?;
+        if is_new {
+            let loading = backing.tier.load(region, name);
+            let (cache, region, name) = (self.cache.clone(), region.to_owned(), name.to_owned());
+            tokio::spawn(async move {
+                let loaded = loading.await;
+                cache.lock().end_load(&region, &name, token, loaded);
+            });
+        }
+        Ok(token)
+    }
+}
+
+impl State {
+    fn end_load(
+        &mut self,
+        region: &str,
+        name: &Name,
+        token: Token,
+        mut loaded: Result<Record, TierError>,
+    ) {
+        if let Ok(record) = &mut loaded {
+            let (backing, now) = (self.backing(), clock::now());
+            let mut may_keep =
+                backing.fills.is_current(name, token) && !backing.journal.has(name.as_ref());
+            if self.near().is_some() {
+                may_keep = self.adopt(region, name, record, may_keep, now);
             }
-            if let Some(record) =
-                loaded.as_ref().ok().filter(|_| !backing.journal.has(name.as_ref()))
-            {
-                state.put_in_arena(name.as_ref(), record, None, clock::now());
+            if may_keep {
+                self.put_in_arena(name.as_ref(), record, None, now);
+            } else if self.near().is_some() && self.backing().fills.is_current(name, token) {
+                // Nothing would say when it changes, so no later request may have it.
+                self.backing().fills.detach(name.as_ref());
             }
-            state.backing().fills.finish(&name, loaded);
-        });
+        }
+        self.backing().fills.finish(token, loaded);
     }
 }

@@ -85,7 +85,7 @@ impl State {
                 Announcement::Change(kind, region, place) => {
                     self.hub.publish(kind, &region, &entry_at(place).0.key)
                 }
-                Announcement::Gap(region) => self.hub.publish_gap(&region),
+                Announcement::Gap(region) => self.hub.publish_gap(Some(&region)),
                 Announcement::Message { channel, payload } => self.hub.send(&channel, &payload),
             }
         }

@@ -102,19 +102,23 @@ impl Hub {
         self.deliver(EventKind::Message, DEFAULT_REGION, channel, payload);
     }
 
-    /// Tells those who follow a region to drop what they have derived from it.
-    pub(super) fn publish_gap(&mut self, region: &str) {
+    /// Tells those who follow a region, or any, to drop what they have derived from it.
+    pub(super) fn publish_gap(&mut self, region: Option<&str>) {
         self.last_mark += 1;
         let (mark, allowance) = (EventMark(self.last_mark), self.allowance());
         let ids: Vec<_> = self.subscribers.keys().copied().collect();
         for id in ids {
-            let notices = self.lagged_notices(id, Some(region), mark);
+            let notices = self.lagged_notices(id, region, mark);
             let subscriber = self.subscribers.get_mut(&id).expect("it was just listed");
             self.dropped +=
                 notices.into_iter().map(|notice| subscriber.push(notice, allowance)).sum::<u64>();
-            let follows =
-                |topic: &Arc<[u8]>| &**topic == b"r:*" || region_of(topic) == region.as_bytes();
-            if subscriber.grant.covers(region) && subscriber.topics.iter().any(follows) {
+            let follows = |topic: &Arc<[u8]>| {
+                &**topic == b"r:*"
+                    || region.is_none_or(|region| region_of(topic) == region.as_bytes())
+            };
+            if region.is_none_or(|region| subscriber.grant.covers(region))
+                && subscriber.topics.iter().any(follows)
+            {
                 // The notice makes its queued events moot.
                 subscriber.gap = subscriber.next_mark().or(Some(mark));
                 while subscriber.pop().is_some() {}

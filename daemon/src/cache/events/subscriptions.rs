@@ -59,6 +59,9 @@ impl Turn<'_> {
             Interest::Topic if name == b"r:*" => return Ok(()),
             Interest::Glob => return compile(name).map(drop),
             Interest::Channel if name.len() > MAX_KEY_BYTES => return Err(LONG_CHANNEL),
+            Interest::Channel if !hub.is_topic(name) && self.has_upstream() => {
+                return Err(NO_MESSAGES);
+            }
             Interest::Topic | Interest::Channel => hub.owner_of(interest, name),
         };
         self.peer.grant.require_in(region, Role::Reader)
@@ -114,6 +117,9 @@ impl Turn<'_> {
     /// Publishes a message, and returns how many subscriptions it reaches.
     pub fn send_message(&mut self, channel: &[u8], payload: &[u8]) -> Result<usize, Refusal> {
         self.peer.grant.require_in(DEFAULT_REGION, Role::Writer)?;
+        if self.has_upstream() {
+            return Err(NO_MESSAGES);
+        }
         let state = &mut *self.state;
         if channel.len() > MAX_KEY_BYTES {
             return Err(LONG_CHANNEL);
@@ -155,6 +161,10 @@ impl Turn<'_> {
 }
 
 const LONG_CHANNEL: Refusal = Refusal::Invalid("a channel's name is at most 65,535 bytes long");
+
+const NO_MESSAGES: Refusal = Refusal::Invalid(
+    "with an upstream only the cache's topics are channels; use the upstream itself for messages",
+);
 
 fn compile(glob: &[u8]) -> Result<Glob, Refusal> {
     Ok(Glob::new(glob)?)

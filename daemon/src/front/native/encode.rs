@@ -8,7 +8,7 @@ use localcached_protocol::wire::Append;
 use localcached_protocol::{Status, frame};
 use localcached_store::{Entry, PutError, Time};
 
-use crate::cache::{EventKind, Fields, Notice, Now, Outcome, Refusal, Reply};
+use crate::cache::{EventKind, Fields, Keyspace, Notice, Now, Outcome, Refusal, Reply};
 
 /// Which bytes an outcome becomes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,12 +35,12 @@ pub(super) fn reply(out: &mut Vec<u8>, style: Style, reply: &Reply) {
 }
 
 #[inline]
-pub(super) fn entry(out: &mut Vec<u8>, style: Style, entry: Entry<&[u8]>, now: Now<'_>) {
+pub(super) fn entry(out: &mut Vec<u8>, style: Style, entry: Entry<&[u8]>, keyspace: &Keyspace<'_>) {
     let entry = reply::Entry {
         format: entry.format as u8,
-        stale: false,
+        stale: keyspace.is_stale(),
         version: entry.version.0,
-        ttl_ms: ttl_ms(entry.deadline, now),
+        ttl_ms: ttl_ms(entry.deadline, keyspace.now()),
         value: entry.value,
     };
     ok(
@@ -49,9 +49,10 @@ pub(super) fn entry(out: &mut Vec<u8>, style: Style, entry: Entry<&[u8]>, now: N
     );
 }
 
-pub(super) fn hash_head(out: &mut Vec<u8>, entry: &Entry<Fields<'_>>, now: Now<'_>) {
-    let (ttl_ms, len) = (ttl_ms(entry.deadline, now), entry.value.len() as u64);
-    reply::HashHead { stale: false, version: entry.version.0, ttl_ms, len }.append(out);
+pub(super) fn hash_head(out: &mut Vec<u8>, entry: &Entry<Fields<'_>>, keyspace: &Keyspace<'_>) {
+    let (ttl_ms, len) = (ttl_ms(entry.deadline, keyspace.now()), entry.value.len() as u64);
+    reply::HashHead { stale: keyspace.is_stale(), version: entry.version.0, ttl_ms, len }
+        .append(out);
 }
 
 #[inline]

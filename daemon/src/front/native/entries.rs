@@ -65,7 +65,7 @@ impl Call<'_, '_> {
         let start = frame::begin(out, Status::OK.0);
         let end = start + self.link.room().min(MAX_FRAME_BYTES);
         let fits = |out: &Vec<u8>, len| if out.len() + len <= end { Ok(()) } else { Err(NO_ROOM) };
-        encode::hash_head(out, &entry, keyspace.now());
+        encode::hash_head(out, &entry, &keyspace);
         match fields {
             Some(fields) => {
                 for value in fields.iter().map(|field| entry.value.get(field)) {
@@ -86,22 +86,32 @@ impl Call<'_, '_> {
 
     #[inline]
     pub(super) fn write(&mut self, op: Op<'_>, style: Style) -> Progress {
-        let key = op.key_to_read().map(|key| (self.region, key));
-        ready!(self.link.prepare(self.turn, Need::Write, key))?;
-        let reply = self.turn.keyspace(self.region, Role::Writer)?.execute(&op);
-        encode::reply(self.out, style, &reply);
-        Ok(()).into()
+        self.link.write(self.turn, (self.region, op), self.out, move |out, reply| {
+            encode::reply(out, style, &reply)
+        })
     }
 
     /// If one operation would be refused out of hand, the whole request is.
     pub(super) fn write_many<'a>(&mut self, ops: impl Iterator<Item = Op<'a>> + Clone) -> Progress {
-        let keys = ops.clone().filter_map(|op| Some((self.region, op.key_to_read()?)));
-        ready!(self.link.prepare(self.turn, Need::Write, keys))?;
+        ready!(self.link.prepare_writes(self.turn, self.region, ops.clone()))?;
         let mut keyspace = self.turn.keyspace(self.region, Role::Writer)?;
         ops.clone().try_for_each(|op| keyspace.admit(&op))?;
-        encode::ok(self.out, |out| {
-            ops.for_each(|op| encode::reply(out, Style::Extended, &keyspace.execute(&op)))
-        });
+        if !self.turn.has_upstream() {
+            let mut keyspace = self.turn.keyspace(self.region, Role::Writer)?;
+            encode::ok(self.out, |out| {
+                ops.for_each(|op| encode::reply(out, Style::Extended, &keyspace.execute(&op)))
+            });
+            return Ok(()).into();
+        }
+        let answers: Vec<_> = ops.map(|op| self.turn.submit(self.region, &op)).collect();
+        self.link.forwarded = Some(Box::pin(async move {
+            let mut payload = Vec::new();
+            for answer in answers {
+                let reply = answer.reply().await;
+                encode::reply(&mut payload, Style::Extended, &reply);
+            }
+            encode::finished(Ok(payload))
+        }));
         Ok(()).into()
     }
 }
@@ -117,11 +127,11 @@ fn read(
 ) -> Result<(), Refusal> {
     match keyspace.read_bytes(fetch.key)? {
         None => encode::status(out, Status::NOT_FOUND),
-        Some(entry) if entry.version.0 == fetch.unless_version => {
+        Some(entry) if entry.version.0 == fetch.unless_version && !keyspace.is_stale() => {
             encode::status(out, Status::NOT_MODIFIED)
         }
         Some(entry) if entry.value.len() > room => return Err(NO_ROOM),
-        Some(entry) => encode::entry(out, style, entry, keyspace.now()),
+        Some(entry) => encode::entry(out, style, entry, keyspace),
     }
     Ok(())
 }

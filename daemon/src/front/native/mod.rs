@@ -19,7 +19,7 @@ pub use self::orders::{Order, RegionSettings};
 use self::translate::{ruled, ttl};
 use super::link::{EncodeRefusal, Link, Protocol, Served};
 use super::replies::{PendingReply, Replies};
-use crate::cache::{Action, Interest, Need, Notice, Operation, Refusal, Turn};
+use crate::cache::{Action, Interest, Need, Notice, Operation, Outcome, Refusal, Turn};
 
 #[derive(Default)]
 pub struct Session {
@@ -199,8 +199,10 @@ impl Session {
 impl Call<'_, '_> {
     fn flush(&mut self) -> Progress {
         ready!(self.link.prepare(self.turn, Need::Write, []))?;
-        self.turn.purge_region(self.region)?;
-        self.done().into()
+        self.link.answer(self.turn.submit_purge(Some(self.region)), self.out, |out, purged| {
+            encode::reply(out, Style::Basic, &purged.map(|_| Outcome::Done))
+        });
+        Ok(()).into()
     }
 
     fn stats(&mut self, is_extended: bool) -> Progress {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Call, encode};
-use crate::cache::{Need, Peer, Refusal, RegionEdit, Role, Turn};
+use crate::cache::{Answer, Need, Outcome, Peer, Refusal, RegionEdit, Role, Turn};
 use crate::credentials;
 use crate::front::Services;
 use crate::front::replies::PendingReply;
@@ -95,30 +95,32 @@ impl Order {
                     .map_err(Refusal::Internal)?
             }
             order => {
-                cache.run(peer, Need::Write, &[], |turn| order.change_regions(turn)).await?.into()
+                let answer =
+                    cache.run(peer, Need::Write, &[], |turn| order.change_regions(turn)).await?;
+                (answer.reply().await? == Outcome::Done).into()
             }
         };
         Ok(answer.to_string().into_bytes())
     }
 
-    fn change_regions(self, turn: &mut Turn<'_>) -> Result<bool, Refusal> {
+    fn change_regions(self, turn: &mut Turn<'_>) -> Result<Answer, Refusal> {
         fn region(name: &str) -> Result<&str, Refusal> {
             names::region(name.as_bytes()).map_err(Refusal::Invalid)
         }
-        let changed = match self {
+        match self {
             Self::CreateRegion(name, settings) => {
-                turn.create_region(region(&name)?, settings.into())
+                turn.create_region(region(&name)?, settings.into())?
             }
             Self::ConfigureRegion(name, settings) => {
-                turn.configure_region(region(&name)?, settings.into())
+                turn.configure_region(region(&name)?, settings.into())?
             }
-            Self::PurgeRegion(name) => return turn.purge_region(region(&name)?),
-            Self::DropRegion(name) => turn.drop_region(region(&name)?),
-            Self::PurgeAll => turn.purge_all(),
+            Self::PurgeRegion(name) => return Ok(turn.submit_purge(Some(region(&name)?))),
+            Self::DropRegion(name) => return Ok(turn.submit_drop(region(&name)?)),
+            Self::PurgeAll => return Ok(turn.submit_purge(None)),
             Self::Credentials(_) | Self::Compact | Self::Backup => {
                 unreachable!("`carry_out` takes these")
             }
-        };
-        if matches!(changed, Err(Refusal::NoRegion)) { Ok(false) } else { changed.map(|()| true) }
+        }
+        Ok(Answer::Ready(Ok(Outcome::Done)))
     }
 }

@@ -29,20 +29,22 @@ impl Call<'_, '_> {
         let (cache, peer) = (self.turn.cache().clone(), self.turn.peer().clone());
         peer.grant.require_in(self.region, Role::Writer)?;
         let step = keys_with(prefix.to_vec(), self.turn.listing(self.region)?, cursor);
-        let region = self.region.to_owned();
+        let (region, has_upstream) = (self.region.to_owned(), self.turn.has_upstream());
         let remove = async move {
             let (cursor, keys) = step.await?;
-            let keys: Vec<_> = keys.iter().map(|key| (&*region, &**key)).collect();
-            let removed = cache.run(&peer, Need::Write, &keys, |turn| {
-                let mut keyspace = turn.keyspace(&region, Role::Writer)?;
-                keys.iter().try_fold(0, |removed, (_, key)| {
-                    let outcome =
-                        keyspace.execute(&Op { quiet, ..Op::new(key, Action::Remove) })?;
-                    Ok(removed + u32::from(outcome == Outcome::Done))
-                })
+            let ops = keys.iter().map(|key| Op { quiet, ..Op::new(key, Action::Remove) });
+            let looked_at =
+                ops.clone().filter_map(|op| Some((&*region, op.key_to_read(has_upstream)?)));
+            let looked_at: Vec<_> = looked_at.collect();
+            let answers = cache.run(&peer, Need::Write, &looked_at, |turn| {
+                Ok(ops.map(|op| turn.submit(&region, &op)).collect::<Vec<_>>())
             });
+            let mut removed = 0;
+            for answer in answers.await? {
+                removed += u32::from(answer.reply().await? == Outcome::Done);
+            }
             let mut payload = Vec::new();
-            payload.u64(cursor).u32(removed.await?);
+            payload.u64(cursor).u32(removed);
             Ok(payload)
         };
         Ok(Box::pin(async move { encode::finished(remove.await) }))

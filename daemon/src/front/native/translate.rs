@@ -5,14 +5,14 @@ use std::time::Duration;
 use localcached_protocol::request::{self, Put, Remove};
 use localcached_store::{Format, Version};
 
-use crate::cache::{Action, Condition, Op};
+use crate::cache::{Action, Condition, Expiry, Op};
 
 #[inline]
 pub(super) fn put<'a>(put: &Put<'a>) -> Op<'a> {
     let action = Action::Put {
         value: put.value,
         format: Format::from_code(put.format).expect("the decoder takes only known formats"),
-        ttl: ttl(put.ttl_ms),
+        expiry: Expiry::given(ttl(put.ttl_ms)),
         condition: match put.condition {
             request::Condition::Always => Condition::Always,
             request::Condition::Absent => Condition::Absent,

@@ -9,7 +9,7 @@ use super::commands::transactions;
 use super::failure::{Failure, Outcome};
 use super::out::Out;
 use super::table::{Command, Run, flag};
-use crate::cache::Turn;
+use crate::cache::{self, Answer, Pending, Turn};
 use crate::front::link::Link;
 use crate::front::replies::PendingReply;
 
@@ -45,6 +45,9 @@ impl Call<'_, '_> {
         if self.client.transaction.is_some() {
             return self.run(command, args).into();
         }
+        if self.goes_upstream(command) {
+            return self.forward(command, args);
+        }
         let keys = command.keys_to_read(&self.client.region, args);
         ready!(self.link.prepare(self.turn, command.need(), keys))?;
         self.run(command, args).into()
@@ -72,14 +75,43 @@ impl Call<'_, '_> {
         work: impl Future<Output = Result<T, Failure>> + Send + 'static,
         write: impl FnOnce(T, &mut Out<'_>) -> Outcome + Send + 'static,
     ) -> Outcome {
+        self.then = Then::Defer(self.reply_to(work, write));
+        Ok(())
+    }
+
+    /// Replies to a purge, or to another write that may have gone to the upstream.
+    pub(super) fn answer(
+        &mut self,
+        answer: Answer,
+        write: impl FnOnce(cache::Outcome, &mut Out<'_>) -> Outcome + Send + 'static,
+    ) -> Outcome {
+        match answer {
+            Answer::Ready(reply) => write(reply?, &mut self.out),
+            Answer::Pending(pending) => self.answer_later(pending, write),
+        }
+    }
+
+    pub(super) fn answer_later<T: 'static>(
+        &mut self,
+        pending: Pending<T>,
+        write: impl FnOnce(T, &mut Out<'_>) -> Outcome + Send + 'static,
+    ) -> Outcome {
+        self.link.forwarded = Some(self.reply_to(async { Ok(pending.await?) }, write));
+        Ok(())
+    }
+
+    fn reply_to<T>(
+        &self,
+        work: impl Future<Output = Result<T, Failure>> + Send + 'static,
+        write: impl FnOnce(T, &mut Out<'_>) -> Outcome + Send + 'static,
+    ) -> PendingReply {
         let (is_resp3, room) = (self.out.is_resp3, self.out.room());
-        self.then = Then::Defer(Box::pin(async move {
+        Box::pin(async move {
             let (result, mut bytes) = (work.await, Vec::new());
             let mut out = Out::new(&mut bytes, is_resp3, room);
             let outcome = result.and_then(|result| write(result, &mut out));
             out.end(0, outcome);
             bytes
-        }));
-        Ok(())
+        })
     }
 }

@@ -4,6 +4,7 @@ mod call;
 mod clients;
 mod commands;
 mod failure;
+mod forward;
 mod out;
 mod table;
 mod word;

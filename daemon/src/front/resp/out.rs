@@ -45,6 +45,13 @@ impl<'a> Out<'a> {
         self.raw(b"\r\n")
     }
 
+    /// An error that another server gave, with its code.
+    pub(super) fn relayed_error(&mut self, text: &str) -> Outcome {
+        [b"-", text.replace(['\r', '\n'], " ").as_bytes(), b"\r\n"]
+            .into_iter()
+            .try_for_each(|part| self.raw(part))
+    }
+
     /// A number that does not fit saturates.
     #[inline]
     pub(super) fn integer(&mut self, number: impl TryInto<i64>) -> Outcome {

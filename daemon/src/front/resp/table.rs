@@ -117,10 +117,18 @@ impl Command {
     }
 
     pub(super) fn keys_in<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        self.key_places(args.len()).map(move |at| args.at(at))
+    }
+
+    /// Which of so many words are keys.
+    pub(super) fn key_places(&self, words: usize) -> impl Iterator<Item = usize> + use<> {
         let (first, last, step) = self.keys;
-        let end =
-            if first == 0 { 0 } else { usize::try_from(last).map_or(args.len(), |last| last + 1) };
-        (usize::from(first)..end).step_by(step.max(1).into()).filter_map(move |at| args.get(at))
+        let end = if first == 0 {
+            0
+        } else {
+            usize::try_from(last).map_or(words, |last| words.min(last + 1))
+        };
+        (usize::from(first)..end).step_by(step.max(1).into())
     }
 
     /// The regions and keys that it looks at. Nothing is worked out until the first is asked for.
@@ -135,7 +143,9 @@ impl Command {
                 && args
                     .from(3)
                     .all(|word| !matches!(&*Word::of(word), b"nx" | b"xx" | b"get" | b"keepttl"));
-            let count = if is_plain_set || self.is(flag::BLIND) { 0 } else { usize::MAX };
+            let is_whole_jset = self.name == "jset" && args.len() == 3;
+            let count =
+                if is_plain_set || is_whole_jset || self.is(flag::BLIND) { 0 } else { usize::MAX };
             let elsewhere =
                 (self.name == "copy").then(|| keys::copy_options(args).ok()?.0).flatten();
             let here = self.keys_in(args).take(count).map(move |key| (region, key));

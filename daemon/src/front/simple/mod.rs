@@ -57,10 +57,11 @@ fn carry_out(
     Request { key, value, .. }: Request<'_>,
 ) -> Poll<Result<(), Refusal>> {
     if let Some(value) = value {
-        ready!(link.prepare(turn, Need::Write, []))?;
-        turn.keyspace(DEFAULT_REGION, Role::Writer)?.execute(&Op::put(key, value, None))?;
-        simple::reply(out, Status::Ok, b"");
-        return Ok(()).into();
+        let encode = |out: &mut Vec<u8>, reply| match reply {
+            Ok(_) => simple::reply(out, Status::Ok, b""),
+            Err(refusal) => refuse(out, &refusal),
+        };
+        return link.write(turn, (DEFAULT_REGION, Op::put(key, value, None)), out, encode);
     }
     ready!(link.prepare(turn, Need::Read, [(DEFAULT_REGION, key)]))?;
     match turn.keyspace(DEFAULT_REGION, Role::Reader)?.read_bytes(key)? {

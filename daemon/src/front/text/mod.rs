@@ -12,7 +12,7 @@ use localcached_syntax::{Args, integer};
 use super::link::{EncodeRefusal, Link, NO_ROOM, Protocol, Served};
 use super::replies::{PendingReply, Replies};
 use super::resp::{self, Failure};
-use crate::cache::{Need, Notice, Op, Operation, Refusal, Role, Turn};
+use crate::cache::{Action, Need, Notice, Op, Operation, Refusal, Reply, Role, Turn};
 
 const NIL: &[u8] = b"(nil)";
 
@@ -84,11 +84,11 @@ impl Protocol for Session {
                 let outcome = if self.resp.is_in_transaction() {
                     Err(Failure::new("a transaction is open; end it first")).into()
                 } else {
-                    command.carry_out(turn, link, self.resp.region(), out)
+                    command.carry_out(turn, link, self.resp.region(), out, line_end)
                 };
                 match outcome {
                     Poll::Pending => return Some((0, Served::Later)),
-                    Poll::Ready(Ok(())) => out.extend_from_slice(line_end.as_bytes()),
+                    Poll::Ready(Ok(())) => {}
                     Poll::Ready(Err(failure)) => {
                         out.truncate(start);
                         write_error(out, failure.without_err(), line_end);
@@ -146,34 +146,36 @@ impl<'a> Command<'a> {
         })
     }
 
-    /// Appends the reply, without its line end.
     fn carry_out(
         &self,
         turn: &mut Turn<'_>,
         link: &mut Link,
         region: &str,
         out: &mut Vec<u8>,
+        line_end: &'static str,
     ) -> Poll<Result<(), Failure>> {
         let end = out.len() + link.room();
+        let mut write = |turn, link: &mut Link, op| {
+            let encode =
+                move |out: &mut Vec<u8>, reply: Reply| write_done(out, reply.map(drop), line_end);
+            link.write(turn, (region, op), out, encode).map_err(Failure::from)
+        };
         match *self {
             Self::Unknown => return Err(Failure::new("Unknown command")).into(),
-            Self::Auth(user, secret) => ready!(resp::log_in(turn, link, user, secret))?,
+            Self::Auth(user, secret) => {
+                ready!(resp::log_in(turn, link, user, secret))?;
+                out.extend_from_slice(b"OK");
+            }
             _ if link.gate.is_stranger() => return Err(Failure::NO_AUTH).into(),
             Self::Set { key, value, seconds } => {
-                let ttl = seconds.map(ttl_of).transpose()?;
-                ready!(link.prepare(turn, Need::Write, []))?;
-                turn.keyspace(region, Role::Writer)?.execute(&Op::put(key, value, ttl))?;
+                return write(turn, link, Op::put(key, value, seconds.map(ttl_of).transpose()?));
             }
-            Self::Del(key) => {
-                ready!(link.prepare(turn, Need::Write, [(region, key)]))?;
-                turn.keyspace(region, Role::Writer)?.remove(key)?;
-            }
+            Self::Del(key) => return write(turn, link, Op::new(key, Action::Remove)),
             Self::Compact => unreachable!("its reply is deferred"),
             Self::Get(key) => {
                 ready!(link.prepare(turn, Need::Read, [(region, key)]))?;
                 let keyspace = turn.keyspace(region, Role::Reader)?;
-                let value = keyspace.read_bytes(key)?.map(|entry| entry.value);
-                return Ok(write_value(out, value, end)?).into();
+                write_value(out, keyspace.read_bytes(key)?.map(|entry| entry.value), end)?;
             }
             Self::GetMany(keys) => {
                 ready!(link.prepare(turn, Need::Read, keys.map(|key| (region, key))))?;
@@ -183,14 +185,10 @@ impl<'a> Command<'a> {
                     out.push(b' ');
                 }
                 out.pop();
-                return Ok(()).into();
             }
-            Self::Stats => {
-                stats::write(out, turn, link);
-                return Ok(()).into();
-            }
+            Self::Stats => stats::write(out, turn, link),
         }
-        out.extend_from_slice(b"OK");
+        out.extend_from_slice(line_end.as_bytes());
         Ok(()).into()
     }
 
@@ -211,13 +209,17 @@ impl<'a> Command<'a> {
 fn compact(turn: &Turn<'_>, line_end: &'static str) -> PendingReply {
     let (cache, peer) = (turn.cache().clone(), turn.peer().clone());
     Box::pin(async move {
-        let mut out = Vec::new();
-        match cache.compact(&peer).await {
-            Ok(()) => out.extend(format!("OK{line_end}").bytes()),
-            Err(refusal) => write_error(&mut out, Failure::from(refusal).without_err(), line_end),
-        }
+        let (compacted, mut out) = (cache.compact(&peer).await, Vec::new());
+        write_done(&mut out, compacted, line_end);
         out
     })
+}
+
+fn write_done(out: &mut Vec<u8>, outcome: Result<(), Refusal>, line_end: &str) {
+    match outcome {
+        Ok(()) => out.extend(["OK", line_end].iter().flat_map(|part| part.bytes())),
+        Err(refusal) => write_error(out, Failure::from(refusal).without_err(), line_end),
+    }
 }
 
 fn ttl_of(seconds: &[u8]) -> Result<Duration, Failure> {

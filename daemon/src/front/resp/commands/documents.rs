@@ -7,7 +7,7 @@ use super::prelude::*;
 use crate::cache::{RegionEdit, search};
 
 pub(super) const COMMANDS: &[Command] = &[
-    Command::write("jset", -3, Operation::JsonSet, jset),
+    Command::call("jset", -3, Operation::JsonSet, jset).keys(1, 1, 1).role(Role::Writer),
     Command::read("jget", -2, Operation::JsonGet, jget),
     Command::call("jsearch", -2, Operation::Search, jsearch).flags(flag::NOT_IN_MULTI),
     Command::call("rsetmap", 3, Operation::Administer, rsetmap).role(Role::Admin),
@@ -19,7 +19,9 @@ const DEFAULT_MATCHES: usize = 100;
 const MAX_MATCHES: usize = 10_000;
 
 /// `JSET key json [path] [ttl-seconds]`
-fn jset(keys: &mut Keyspace<'_>, args: Args<'_>, out: &mut Out<'_>) -> Outcome {
+fn jset(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
+    let has_upstream = call.turn.has_upstream();
+    let mut keys = call.turn.keyspace(&call.client.region, Role::Writer)?;
     let looks_like_number = |word: &[u8]| matches!(word, [b'0'..=b'9' | b'-' | b'+', ..]);
     let (path, seconds) = match (args.get(3), args.len()) {
         (_, 6..) => return Err(Failure::arity("jset")),
@@ -32,8 +34,17 @@ fn jset(keys: &mut Keyspace<'_>, args: Args<'_>, out: &mut Out<'_>) -> Outcome {
         None if path.is_root() => Expiry::Default,
         None => Expiry::Keep,
     };
-    keys.put_json(args.at(1), &path, args.at(2), expiry)?;
-    out.ok()
+    if !has_upstream {
+        keys.put_json(args.at(1), &path, args.at(2), expiry)?;
+        return call.out.ok();
+    }
+    let (cache, peer, region) =
+        (call.turn.cache().clone(), call.turn.peer().clone(), call.client.region.clone());
+    let (key, value) = (args.at(1).to_vec(), args.at(2).to_vec());
+    let putting = async move {
+        Ok(cache.put_json_upstream(&peer, (&region, &key), &path, &value, expiry).await?)
+    };
+    call.defer(putting, |(), out| out.ok())
 }
 
 fn jget(keys: &mut Keyspace<'_>, args: Args<'_>, out: &mut Out<'_>) -> Outcome {

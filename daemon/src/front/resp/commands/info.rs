@@ -21,6 +21,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Persistence", persistence),
     ("Stats", stats),
     ("Replication", |_, lines| _ = lines.add("role", "master").add("connected_slaves", 0)),
+    ("Upstream", upstream),
     ("Cluster", |_, lines| _ = lines.add("cluster_enabled", 0)),
     ("Regions", regions),
     ("Keyspace", keyspace),
@@ -48,6 +49,12 @@ pub(super) fn info(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
             section(&report, &mut lines);
         }
     }
+    call.out.verbatim(&lines.0)
+}
+
+pub(super) fn replinfo(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    let mut lines = Lines(String::new());
+    upstream(&call.turn.report(call.link.seat.limits.report()), &mut lines);
     call.out.verbatim(&lines.0)
 }
 
@@ -104,6 +111,26 @@ fn stats(report: &Report, lines: &mut Lines) {
         .add("keyspace_misses", report.reads.misses)
         .add("arena_hits", report.reads.arena_hits)
         .add("arena_misses", report.reads.arena_misses);
+}
+
+fn upstream(report: &Report, lines: &mut Lines) {
+    lines.add("upstream_enabled", u8::from(report.upstream.is_some()));
+    if let Some(upstream) = &report.upstream {
+        lines
+            .add("upstream_kind", &upstream.kind)
+            .add("upstream_state", &upstream.state)
+            .add("upstream_primaries", upstream.primaries.join(","))
+            .add("upstream_failure", upstream.failure.as_deref().unwrap_or_default())
+            .add("upstream_max_staleness_ms", upstream.max_staleness_ms)
+            .add("upstream_fresh_for_ms", upstream.fresh_for_ms)
+            .add("upstream_serves_stale", u8::from(upstream.serves_stale))
+            .add("upstream_hit_ratio", format_args!("{:.4}", upstream.hit_ratio))
+            .add("upstream_loads", upstream.loads)
+            .add("upstream_loads_found", upstream.loads_found)
+            .add("upstream_writes", upstream.writes)
+            .add("upstream_invalidations", upstream.invalidations)
+            .add("upstream_links", upstream.links);
+    }
 }
 
 fn regions(report: &Report, lines: &mut Lines) {

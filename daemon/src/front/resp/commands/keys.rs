@@ -79,6 +79,9 @@ fn copy(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
 }
 
 fn dbsize(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
+    if call.turn.has_upstream() && !call.is_queued {
+        return super::scans::count(call);
+    }
     let keys = call.turn.keyspace(&call.client.region, Role::Reader)?;
     if call.is_queued {
         keys.require_all_in_memory()?;
@@ -88,14 +91,14 @@ fn dbsize(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
 
 fn flushdb(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
     check_flush_mode(args)?;
-    call.turn.purge_region(&call.client.region)?;
-    call.out.ok()
+    let purged = call.turn.submit_purge(Some(&call.client.region));
+    call.answer(purged, |_, out| out.ok())
 }
 
 fn flushall(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
     check_flush_mode(args)?;
-    call.turn.purge_all()?;
-    call.out.ok()
+    let purged = call.turn.submit_purge(None);
+    call.answer(purged, |_, out| out.ok())
 }
 
 /// A purge is what both ask for: the keys are gone when it answers, and nobody waits for it.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::prelude::*;
-use crate::cache::{Refusal, RegionEdit};
+use crate::cache::{self, Refusal, RegionEdit};
 
 pub(super) const COMMANDS: &[Command] = &[
     Command::call("rcreate", -2, Operation::Administer, rcreate).role(Role::Writer),
@@ -60,13 +60,21 @@ fn named<'a>(args: Args<'a>, selected: &'a str, command: &str) -> Result<&'a str
 }
 
 fn rpurge(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
-    let exists = call.turn.purge_region(named(args, &call.client.region, "rpurge")?)?;
-    if exists || args.len() == 1 { call.out.ok() } else { Err(Refusal::NoRegion.into()) }
+    let purged = call.turn.submit_purge(Some(named(args, &call.client.region, "rpurge")?));
+    if args.len() == 1 {
+        call.answer(purged, |_, out| out.ok())
+    } else {
+        call.answer(purged, ok_if_found)
+    }
 }
 
 fn rdrop(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
-    call.turn.drop_region(word::region(args.at(1))?)?;
-    call.out.ok()
+    let dropped = call.turn.submit_drop(word::region(args.at(1))?);
+    call.answer(dropped, ok_if_found)
+}
+
+fn ok_if_found(outcome: cache::Outcome, out: &mut Out<'_>) -> Outcome {
+    if outcome == cache::Outcome::Missing { Err(Refusal::NoRegion.into()) } else { out.ok() }
 }
 
 fn regions(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {

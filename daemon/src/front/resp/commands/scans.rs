@@ -91,6 +91,22 @@ fn scan(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
     start(call, Job::Scan(cursor(args.at(1))?, Filter::parse(args.from(2), true)?))
 }
 
+/// An upstream counts all regions together, so one region's keys have to be gone through.
+pub(super) fn count(call: &mut Call<'_, '_>) -> Outcome {
+    let mut listing = call.turn.listing(&call.client.region)?;
+    let counting = async move {
+        let (mut count, mut cursor) = (0, 0);
+        loop {
+            let page = listing.page(Step::keys_from(cursor)).await?;
+            (count, cursor) = (count + page.entries.len(), page.next);
+            if cursor == 0 {
+                return Ok(count);
+            }
+        }
+    };
+    call.defer(counting, |count, out| out.integer(count))
+}
+
 fn start(call: &mut Call<'_, '_>, job: Job) -> Outcome {
     let room = call.out.room();
     if !call.is_queued {

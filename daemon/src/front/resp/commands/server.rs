@@ -14,6 +14,7 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::call("compact", 1, Operation::Administer, compact)
         .role(Role::Admin)
         .flags(flag::NOT_IN_MULTI),
+    Command::call("replinfo", 1, Operation::Stats, info::replinfo).flags(flag::SLOW),
     Command::call("time", 1, Operation::Ping, time),
     Command::new("config", -2, Operation::Stats, Run::Subcommands(CONFIG)),
     Command::new("memory", -2, Operation::Inspect, Run::Subcommands(MEMORY)),

@@ -135,7 +135,16 @@ fn multi(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
 
 fn exec(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
     let transaction = call.client.transaction.take().ok_or(Failure::new("EXEC without MULTI"))?;
-    let (queued, watches) = (&transaction.queued, &call.client.watches.list);
+    let queued = &transaction.queued;
+    let touches_data = |command: &Command| command.keys.0 > 0 || command.role > Role::Reader;
+    if call.turn.has_upstream() && queued.iter().any(|(command, ..)| touches_data(command)) {
+        let commands = queued.iter().map(|(command, args, _)| (*command, args.args()));
+        if call.forward_transaction(commands)?.is_pending() {
+            (call.client.transaction, call.then) = (Some(transaction), Then::Wait);
+        }
+        return Ok(());
+    }
+    let watches = &call.client.watches.list;
     let need = queued.iter().map(|(command, ..)| command.need()).max().unwrap_or(Need::Read);
     let keys =
         queued.iter().flat_map(|(command, args, region)| command.keys_to_read(region, args.args()));

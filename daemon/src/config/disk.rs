@@ -1,4 +1,4 @@
-//! The settings of what stands behind the arena.
+//! The settings of a disk.
 
 use std::path::PathBuf;
 

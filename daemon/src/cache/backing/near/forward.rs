@@ -1,0 +1,233 @@
+//! Writes on their way to the upstream. Each is acknowledged only after the upstream has answered
+//! and the local copies of its keys have gone, so the next read asks for the new value.
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use localcached_protocol::names::DEFAULT_REGION;
+use localcached_shm_layout::clock;
+use localcached_store::MAX_KEY_BYTES;
+
+use super::{Written, commands};
+use crate::cache::state::State;
+use crate::cache::{Action, Condition, EventKind, Op, Outcome, Refusal, Reply, Role, Turn};
+use crate::tier::{Command, Effect, Name, Response, TierError, Work};
+
+/// The end of a write, which goes ahead whether or not this is polled.
+pub type Pending<T> = Pin<Box<dyn Future<Output = Result<T, Refusal>> + Send>>;
+
+/// What a write gives at once.
+pub enum Answer {
+    Ready(Reply),
+    Pending(Pending<Outcome>),
+}
+
+impl Answer {
+    pub async fn reply(self) -> Reply {
+        match self {
+            Self::Ready(reply) => reply,
+            Self::Pending(pending) => pending.await,
+        }
+    }
+}
+
+impl Turn<'_> {
+    /// Carries a write out, or sends it to the upstream.
+    #[inline]
+    pub fn submit(&mut self, region: &str, op: &Op<'_>) -> Answer {
+        if self.has_upstream() {
+            return self
+                .forward_op(region, op)
+                .unwrap_or_else(|refusal| Answer::Ready(Err(refusal)));
+        }
+        Answer::Ready(
+            self.keyspace(region, Role::Writer).and_then(|mut keyspace| keyspace.execute(op)),
+        )
+    }
+
+    /// Purges a region, or else all that the peer has, here or upstream. One that is missing here
+    /// may exist there.
+    pub fn submit_purge(&mut self, region: Option<&str>) -> Answer {
+        if self.has_upstream() {
+            return self
+                .forward_purge(region)
+                .map_or_else(|refusal| Answer::Ready(Err(refusal)), Answer::Pending);
+        }
+        let found = match region {
+            Some(region) => self.purge_region(region),
+            None => self.purge_all().map(|()| true),
+        };
+        Answer::Ready(found.map(|found| if found { Outcome::Done } else { Outcome::Missing }))
+    }
+
+    /// [`Turn::submit_purge`] for a region that is to go. Upstream there is no more to one than its keys.
+    pub fn submit_drop(&mut self, region: &str) -> Answer {
+        if self.has_upstream() && region != DEFAULT_REGION {
+            return self.submit_purge(Some(region));
+        }
+        Answer::Ready(match self.drop_region(region) {
+            Err(Refusal::NoRegion) => Ok(Outcome::Missing),
+            dropped => dropped.map(|()| Outcome::Done),
+        })
+    }
+
+    /// Runs Redis commands upstream, as one atomic step.
+    pub fn forward(
+        &mut self,
+        region: &str,
+        commands: Vec<Command>,
+    ) -> Result<Pending<Vec<Response>>, Refusal> {
+        self.forward_then(region, commands, false, |_, replies| Ok(replies))
+    }
+
+    fn forward_purge(&mut self, region: Option<&str>) -> Result<Pending<Outcome>, Refusal> {
+        let grant = &self.peer.grant;
+        region
+            .map_or(grant.require(Role::Admin), |region| grant.require_in(region, Role::Admin))?;
+        let regions = match region {
+            Some(region) => Some(vec![region.to_owned()]),
+            None => grant.regions.as_ref().map(|regions| regions.iter().cloned().collect()),
+        };
+        let names: Option<Vec<_>> =
+            regions.as_ref().map(|regions| regions.iter().map(String::as_str).collect());
+        let purging = self.state.near_mut().authority.purge(names.as_deref());
+        Ok(self.once_answered(purging, move |state, replies| {
+            let is_purged = |name: &str| {
+                regions.as_ref().is_none_or(|regions| regions.iter().any(|it| it == name))
+            };
+            let numbers = state
+                .regions
+                .numbers()
+                .filter(|&number| is_purged(&state.regions[number].record.name));
+            numbers.collect::<Vec<_>>().into_iter().for_each(|number| state.drop_copies(number));
+            regions.iter().flatten().for_each(|region| state.hub.publish_gap(Some(region)));
+            match replies?.iter().find(|reply| matches!(reply, Response::Error(_))) {
+                Some(Response::Error(message)) => Err(commands::refused(message)),
+                _ => Ok(Outcome::Done),
+            }
+        }))
+    }
+
+    fn forward_op(&mut self, region: &str, op: &Op<'_>) -> Result<Answer, Refusal> {
+        let now = self.now;
+        self.peer.grant.require_in(region, Role::Writer)?;
+        let number = self.state.region_for_copies(region, now)?;
+        let version = self.state.next_version();
+        let mut keyspace = self.keyspace(region, Role::Writer)?;
+        keyspace.admit(op)?;
+        let mut expected = &[][..];
+        if let Action::Put { condition: Condition::Version(wanted), .. } = op.action {
+            let entry = keyspace.peek(op.key).filter(|entry| entry.version == wanted);
+            let Some(value) = entry.and_then(|entry| entry.value.bytes()) else {
+                return Ok(Answer::Ready(Ok(Outcome::Conflict)));
+            };
+            expected = value;
+        }
+        let (commands, reading) = commands::of(op, expected, version);
+        let name = Name { space: self.state.regions.space(number), key: op.key.into() };
+        let written = match op.action {
+            Action::Put { value, format, .. } => {
+                Some(Written { digest: self.state.near_mut().digest(value), version, format })
+            }
+            _ => None,
+        };
+        let answered = self.forward_then(region, commands, op.quiet, move |state, replies| {
+            let outcome = reading.outcome(&replies)?;
+            if let (Outcome::Stored(_), Some(written)) = (outcome, written) {
+                state.near_mut().written.insert(name, written);
+            }
+            Ok(outcome)
+        });
+        answered.map(Answer::Pending)
+    }
+
+    fn forward_then<T: Send + 'static>(
+        &mut self,
+        region: &str,
+        commands: Vec<Command>,
+        quiet: bool,
+        then: impl FnOnce(&mut State, Vec<Response>) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<Pending<T>, Refusal> {
+        let mut changes = Vec::new();
+        for (at, Command { words, keys }) in commands.iter().enumerate() {
+            for &(place, effect) in keys {
+                let kind = match effect {
+                    _ if words[place].len() > MAX_KEY_BYTES => return Err(Refusal::LongKey),
+                    Effect::Read => continue,
+                    Effect::Written => EventKind::TableChanged,
+                    Effect::Removed => EventKind::Invalidate,
+                };
+                changes.push((at, Box::<[u8]>::from(&*words[place]), kind));
+            }
+        }
+        self.peer
+            .grant
+            .require_in(region, if changes.is_empty() { Role::Reader } else { Role::Writer })?;
+        let (near, region) = (self.state.near_mut(), Arc::<str>::from(region));
+        for (_, key, kind) in &changes {
+            let expected = near.expected.entry((Arc::clone(&region), key.clone())).or_default();
+            (expected.unanswered, expected.has_come, expected.age) =
+                (expected.unanswered + 1, false, 0);
+            expected.event = if quiet { expected.event } else { Some(*kind) };
+        }
+        let executing = near.authority.execute(&region, commands);
+        Ok(self.once_answered(executing, move |state, replies| {
+            for (at, key, kind) in changes {
+                let reply = replies.as_ref().ok().and_then(|replies| replies.get(at));
+                state.end_write(&region, key, kind, quiet, reply);
+            }
+            then(state, replies?)
+        }))
+    }
+
+    fn once_answered<T: Send + 'static>(
+        &self,
+        work: Work<Vec<Response>>,
+        then: impl FnOnce(&mut State, Result<Vec<Response>, TierError>) -> Result<T, Refusal>
+        + Send
+        + 'static,
+    ) -> Pending<T> {
+        let cache = self.cache.clone();
+        let task = tokio::spawn(async move {
+            let replies = work.await;
+            then(&mut cache.lock(), replies)
+        });
+        Box::pin(async move {
+            task.await.unwrap_or_else(|_| Err(Refusal::Internal("the daemon is stopping".into())))
+        })
+    }
+}
+
+impl State {
+    /// The copy goes even if there was no reply, since the write may have been made all the same.
+    fn end_write(
+        &mut self,
+        region: &Arc<str>,
+        key: Box<[u8]>,
+        kind: EventKind,
+        quiet: bool,
+        reply: Option<&Response>,
+    ) {
+        self.drop_copy(region, &key, clock::now());
+        // Only a hint: GETSET of a new key, say, answers nil and still writes.
+        let seems_done = !matches!(
+            reply,
+            None | Some(Response::Nil | Response::Error(_) | Response::Integer(0))
+        );
+        let is_watched = self.near_mut().authority.is_watched(region, &key);
+        if seems_done && !quiet && !is_watched {
+            self.hub.publish(kind, region, &key);
+        }
+        if let Some(number) = self.regions.find(region).filter(|_| seems_done) {
+            self.regions[number].count(kind == EventKind::Invalidate);
+        }
+        if let indexmap::map::Entry::Occupied(mut ours) =
+            self.near_mut().expected.entry((Arc::clone(region), key))
+        {
+            ours.get_mut().unanswered -= 1;
+            if ours.get().unanswered == 0 && (ours.get().has_come || !seems_done || !is_watched) {
+                ours.swap_remove();
+            }
+        }
+    }
+}

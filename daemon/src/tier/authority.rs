@@ -1,0 +1,70 @@
+//! The seam for a tier that others write too, and which therefore decides every write itself.
+
+use std::sync::Arc;
+
+use localcached_store::Time;
+
+use super::{Tier, Work};
+
+/// What it loads has version zero, since it knows none.
+pub trait Authority: Tier {
+    /// Keeps `observer` told of changes, for ever.
+    fn watch(self: Arc<Self>, observer: Box<dyn Observer>) -> Work<()>;
+
+    /// Whether a change to the key would be told. If not, no copy of it may be kept.
+    fn is_watched(&self, region: &str, key: &[u8]) -> bool;
+
+    /// Runs commands as one atomic step, after those given earlier for the same keys. They go ahead
+    /// whether or not the result is polled. After a failure they may or may not have taken effect.
+    fn execute(&self, region: &str, commands: Vec<Command>) -> Work<Vec<Response>>;
+
+    /// Removes every key of these regions, or of all, as one atomic step.
+    fn purge(&self, regions: Option<&[&str]>) -> Work<Vec<Response>>;
+}
+
+/// The cache, as an authority sees it.
+pub trait Observer: Send + Sync {
+    /// These regions' keys have changed.
+    fn changed(&self, keys: &mut dyn Iterator<Item = (&str, &[u8])>);
+
+    /// Anything may have changed.
+    fn forget_all(&self);
+
+    /// Every change has been told up to a moment that makes copies good until `until`.
+    fn vouch(&self, until: Time);
+}
+
+/// A Redis command.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Command {
+    pub words: Vec<Vec<u8>>,
+    /// Which words are keys, and what becomes of each if the command does anything.
+    pub keys: Vec<(usize, Effect)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    Read,
+    Written,
+    Removed,
+}
+
+impl Command {
+    /// A command whose second word is its one key.
+    pub fn on_key(effect: Effect, words: &[&[u8]]) -> Self {
+        Self { words: words.iter().map(|word| word.to_vec()).collect(), keys: vec![(1, effect)] }
+    }
+}
+
+/// A Redis reply.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Response {
+    Nil,
+    Integer(i64),
+    Bytes(Vec<u8>),
+    Status(String),
+    /// With its code.
+    Error(String),
+    Array(Vec<Response>),
+    Map(Vec<(Response, Response)>),
+}

@@ -1,0 +1,157 @@
+//! A cluster's slots, and what its nodes say of each other.
+
+use super::location::Address;
+use super::node::Node;
+use super::routing::Primary;
+use crate::tier::TierError;
+
+const SLOTS: u16 = 16_384;
+
+/// One node's answer to CLUSTER NODES.
+#[derive(Debug)]
+pub(super) struct View {
+    members: Vec<Member>,
+}
+
+#[derive(Debug)]
+struct Member {
+    id: String,
+    primary: Primary,
+    is_replica: bool,
+    epoch: u64,
+    /// The ids of the nodes that it is moving slots to. Only a node's own line tells.
+    moving_to: Vec<String>,
+}
+
+pub(super) fn slot_of(key: &[u8]) -> u16 {
+    let after_brace = key.iter().position(|&byte| byte == b'{').map(|at| &key[at + 1..]);
+    let tag =
+        after_brace.and_then(|rest| Some(&rest[..rest.iter().position(|&byte| byte == b'}')?]));
+    crc16::State::<crc16::XMODEM>::calculate(tag.filter(|tag| !tag.is_empty()).unwrap_or(key))
+        % SLOTS
+}
+
+impl View {
+    pub(super) async fn of(node: &Node) -> Result<Self, TierError> {
+        let reply = node.ask(redis::cmd("CLUSTER").arg("NODES").take()).await?;
+        reply
+            .text()
+            .and_then(|text| Self::parse(text, &node.address))
+            .ok_or_else(|| node.unexpected())
+    }
+
+    fn parse(text: &str, asked: &Address) -> Option<Self> {
+        let members =
+            text.lines().filter(|line| !line.is_empty()).map(|line| Member::parse(line, asked));
+        Some(Self { members: members.collect::<Option<_>>()? })
+    }
+
+    /// Every node, to ask when the primaries cannot be reached.
+    pub(super) fn addresses(&self) -> impl Iterator<Item = &Address> {
+        self.members.iter().map(|member| &member.primary.address)
+    }
+
+    fn owners(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| !member.primary.slots.is_empty())
+    }
+}
+
+impl Member {
+    fn parse(line: &str, asked: &Address) -> Option<Self> {
+        let words: Vec<_> = line.split(' ').collect();
+        let [id, endpoint, flags, _, _, _, epoch, _, slots @ ..] = &words[..] else { return None };
+        let (moves, ranges): (Vec<&str>, Vec<&str>) =
+            slots.iter().partition(|word| word.starts_with('['));
+        let range = |text: &str| {
+            let (first, last) = text.split_once('-').unwrap_or((text, text));
+            Some(first.parse().ok()?..=last.parse().ok()?)
+        };
+        let target = |text: &str| Some(text.split_once("->-")?.1.trim_end_matches(']').to_owned());
+        Some(Self {
+            id: id.to_string(),
+            primary: Primary {
+                address: Address::announced(endpoint.split('@').next()?, asked)?,
+                slots: ranges.into_iter().map(range).collect::<Option<_>>()?,
+            },
+            is_replica: flags.split(',').any(|flag| flag == "slave"),
+            epoch: epoch.parse().ok()?,
+            moving_to: moves.into_iter().filter_map(target).collect(),
+        })
+    }
+}
+
+/// The nodes that can hold keys, by the view that has heard of the latest failover or move.
+pub(super) fn primaries(views: &[View]) -> Vec<Primary> {
+    let recency = |view: &&View| view.owners().map(|member| member.epoch).max();
+    let Some(latest) = views.iter().rev().max_by_key(recency) else { return Vec::new() };
+    let targets: Vec<_> =
+        views.iter().flat_map(|view| &view.members).flat_map(|member| &member.moving_to).collect();
+    let holders = latest
+        .members
+        .iter()
+        .filter(|member| !member.primary.slots.is_empty() || targets.contains(&&member.id));
+    let mut holders: Vec<_> = holders.collect();
+    holders.sort_by_key(|member| &member.id);
+    holders.into_iter().map(|member| member.primary.clone()).collect()
+}
+
+/// Whether no node knows of another owner of slots, or takes one of these for a replica.
+pub(super) fn all_agree_on(primaries: &[Primary], views: &[View]) -> bool {
+    let is_listed =
+        |member: &Member| primaries.iter().any(|primary| primary.address == member.primary.address);
+    views.iter().all(|view| {
+        view.owners().all(is_listed)
+            && !view.members.iter().any(|member| member.is_replica && is_listed(member))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn view(lines: &[&str]) -> View {
+        View::parse(&lines.join("\n"), &Address::Tcp("asked".into(), 9)).unwrap()
+    }
+
+    fn ports(primaries: &[Primary]) -> String {
+        primaries.iter().map(|primary| primary.address.to_string()).collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn only_a_tag_that_is_not_empty_decides_the_slot() {
+        assert_eq!(slot_of(b"123456789"), 0x31c3);
+        assert_eq!(slot_of(b"a{123456789}{b}"), 0x31c3);
+        assert_ne!(slot_of(b"{}{123456789}"), 0x31c3);
+    }
+
+    #[test]
+    fn a_deposed_primarys_own_word_confirms_nothing() {
+        let other = "c h:3@1 master - 0 0 2 connected 100-16383";
+        let views = [
+            view(&[
+                "a h:1@1 myself,master - 0 0 1 connected 0-99",
+                "b h:2@1 slave a 0 0 1 connected",
+                other,
+            ]),
+            view(&[
+                "a h:1@1 master,fail - 0 0 1 disconnected",
+                "b h:2@1 master - 0 0 3 connected 0-99",
+                other,
+            ]),
+        ];
+        assert!(!all_agree_on(&primaries(&views[..1]), &views));
+        assert_eq!(ports(&primaries(&views)), "h:2 h:3");
+        assert!(all_agree_on(&primaries(&views), &views[1..]));
+    }
+
+    #[test]
+    fn a_node_counts_from_when_a_slot_starts_moving_to_it() {
+        let own = "a :1@1 myself,master - 0 0 1 connected 0-16382 16383";
+        let empty = "b ::1:2@1,name master - 0 0 0 connected";
+        assert_eq!(ports(&primaries(&[view(&[own, empty])])), "asked:1");
+        assert_eq!(
+            ports(&primaries(&[view(&[&format!("{own} [5->-b]"), empty])])),
+            "asked:1 [::1]:2"
+        );
+    }
+}

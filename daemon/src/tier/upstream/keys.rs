@@ -1,0 +1,81 @@
+//! How regions' keys are named upstream, and which of them are tracked.
+
+use localcached_protocol::names::{self, DEFAULT_REGION};
+
+use super::failure;
+use crate::tier::TierError;
+
+/// A key of another region than `default` has this, the region's name and a colon before it.
+pub(super) const REGION_MARK: &str = "localcached:";
+
+pub(super) fn prefix_of(region: &str) -> String {
+    if region == DEFAULT_REGION { String::new() } else { format!("{REGION_MARK}{region}:") }
+}
+
+pub(super) fn upstream_key(region: &str, key: &[u8]) -> Result<Vec<u8>, TierError> {
+    if region == DEFAULT_REGION && key.starts_with(REGION_MARK.as_bytes()) {
+        return Err(failure(
+            "with an upstream, keys that start with localcached: are kept for the other regions",
+        ));
+    }
+    Ok([prefix_of(region).as_bytes(), key].concat())
+}
+
+/// The region and key that an upstream key stands for, if it stands for any.
+pub(super) fn local_key(key: &[u8]) -> Option<(&str, &[u8])> {
+    let Some(rest) = key.strip_prefix(REGION_MARK.as_bytes()) else {
+        return Some((DEFAULT_REGION, key));
+    };
+    let (name, key) = rest.split_at(rest.iter().position(|&byte| byte == b':')?);
+    Some((names::region(name).ok().filter(|&name| name != DEFAULT_REGION)?, &key[1..]))
+}
+
+/// The starts of the upstream keys that are tracked. None at all stands for every key.
+#[derive(Debug)]
+pub(super) struct Prefixes(Vec<String>);
+
+impl Prefixes {
+    /// Redis refuses prefixes that overlap, so one that another covers is left out.
+    pub(super) fn new(mut prefixes: Vec<String>) -> Self {
+        prefixes.sort();
+        prefixes.dedup_by(|later, earlier| later.starts_with(&*earlier));
+        prefixes.retain(|prefix| !prefix.is_empty());
+        Self(prefixes)
+    }
+
+    pub(super) fn cover(&self, key: &[u8]) -> bool {
+        self.0.is_empty() || self.0.iter().any(|prefix| key.starts_with(prefix.as_bytes()))
+    }
+
+    pub(super) fn tracking_command(&self) -> redis::Cmd {
+        let mut command = redis::cmd("CLIENT");
+        command.arg(&["TRACKING", "ON", "BCAST"]);
+        self.0.iter().for_each(|prefix| _ = command.arg("PREFIX").arg(prefix));
+        command
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_keys_share_an_upstream_name() {
+        for (region, key) in
+            [("default", &b"a:b"[..]), ("default", b""), ("7", b""), ("r", b"localcached:s:k")]
+        {
+            assert_eq!(local_key(&upstream_key(region, key).unwrap()), Some((region, key)));
+        }
+        assert!(upstream_key("default", b"localcached:r:k").is_err());
+        for key in ["localcached:default:k", "localcached:0:k", "localcached::k", "localcached:r"] {
+            assert_eq!(local_key(key.as_bytes()), None);
+        }
+    }
+
+    #[test]
+    fn overlapping_prefixes_are_merged() {
+        let of = |list: &[&str]| Prefixes::new(list.iter().map(|it| it.to_string()).collect()).0;
+        assert_eq!(of(&["ab", "b", "a", "ac", "a"]), ["a", "b"]);
+        assert!(of(&["a", ""]).is_empty());
+    }
+}

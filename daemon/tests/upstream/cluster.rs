@@ -1,0 +1,157 @@
+//! A Cluster.
+
+use std::thread;
+
+use localcached_client::Format;
+
+use crate::coherence::{assert_copies_equal, churn};
+use crate::servers::Redis;
+use crate::support::wait_until;
+use crate::{BOUND_FLAGS, converges_within_the_bound, near, until_cached};
+
+/// Keys with this tag are in a slot of the first node.
+const TAG: &str = "{b}";
+const SLOT: u16 = 3300;
+
+/// Three primaries, and then nodes with no slots.
+fn cluster(count: usize) -> Vec<Redis> {
+    let nodes: Vec<_> =
+        (0..count).map(|_| Redis::start("cluster-enabled yes\ncluster-port {free}")).collect();
+    for (at, (node, slots)) in nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]).enumerate()
+    {
+        assert_eq!(node.say(&format!("CLUSTER ADDSLOTSRANGE {slots}")), "OK");
+        node.say(&format!("CLUSTER SET-CONFIG-EPOCH {}", at + 1));
+    }
+    for (at, node) in nodes.iter().enumerate() {
+        let bus = node.connect().call(&["CONFIG", "GET", "cluster-port"]).items()[1].to_string();
+        nodes[..at].iter().for_each(|earlier| {
+            _ = earlier.say(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", node.port))
+        });
+    }
+    let is_formed = |node: &Redis| {
+        let members = node.say("CLUSTER NODES");
+        node.say("CLUSTER INFO").contains("cluster_state:ok")
+            && members.lines().count() == count
+            && !members.contains("handshake")
+    };
+    wait_until("the cluster is formed", || nodes.iter().all(is_formed));
+    nodes
+}
+
+fn url(nodes: &[Redis]) -> String {
+    format!("redis+cluster://{}", nodes[1].address())
+}
+
+fn begin_move(from: &Redis, to: &Redis) {
+    assert_eq!(
+        to.say(&format!("CLUSTER SETSLOT {SLOT} IMPORTING {}", from.say("CLUSTER MYID"))),
+        "OK"
+    );
+    assert_eq!(
+        from.say(&format!("CLUSTER SETSLOT {SLOT} MIGRATING {}", to.say("CLUSTER MYID"))),
+        "OK"
+    );
+}
+
+fn end_move(from: &Redis, to: &Redis) {
+    let keys =
+        || from.connect().call(&["CLUSTER", "GETKEYSINSLOT", &SLOT.to_string(), "100"]).items();
+    wait_until("the keys have moved", || {
+        let keys: Vec<_> = keys().iter().map(ToString::to_string).collect();
+        keys.is_empty() || {
+            from.say(&format!("MIGRATE 127.0.0.1 {}  0 60000 KEYS {}", to.port, keys.join(" ")));
+            false
+        }
+    });
+    let owner = format!("CLUSTER SETSLOT {SLOT} NODE {}", to.say("CLUSTER MYID"));
+    assert_eq!([to.say(&owner), from.say(&owner)], ["OK", "OK"]);
+}
+
+#[test]
+fn keys_go_to_their_primaries_and_all_of_those_are_tracked() {
+    let nodes = cluster(3);
+    let daemon = near(&url(&nodes), &[]);
+    let (client, mut resp) = (daemon.client(), daemon.resp());
+    for (node, key) in nodes.iter().zip(["b", "c", "a"]) {
+        client.set(key, "ours", Format::Raw).unwrap();
+        until_cached(&client, key, "ours");
+        assert_eq!(node.say(&format!("GETSET {key} direct")), "ours");
+        until_cached(&client, key, "direct");
+    }
+    assert_eq!(
+        [resp.say("MGET a b c"), resp.say("KEYS *").len().to_string()],
+        ["[direct direct direct]", "7"]
+    );
+    for command in ["MSET a 1 b 1", "DEL a b", "RENAME a b", "FLUSHDB"] {
+        assert!(resp.say(command).contains("atomically"), "{command}");
+    }
+    assert_eq!([resp.say("MSET {b}1 1 {b}2 2"), resp.say("DBSIZE")], ["OK", "5"]);
+    assert_eq!(daemon.report()["upstream"]["primaries"].as_array().unwrap().len(), 3);
+
+    let mistaken = crate::support::Daemon::start(&["--upstream", &nodes[0].url()]);
+    wait_until("the mistake is named", || mistaken.log().contains("use redis+cluster://"));
+}
+
+#[test]
+fn a_slot_that_moves_to_a_new_node_is_followed_at_every_stage() {
+    let nodes = cluster(4);
+    let (from, to) = (&nodes[0], &nodes[3]);
+    from.say("MSET {b}early old {b}late old");
+    let daemon = near(&url(&nodes), &BOUND_FLAGS);
+    let client = daemon.client();
+    ["{b}early", "{b}late"].iter().for_each(|key| until_cached(&client, key, "old"));
+    wait_until("the absence is read", || crate::read(&client, "{b}made") == "nil");
+
+    begin_move(from, to);
+    from.say(&format!("MIGRATE 127.0.0.1 {} {{b}}early 0 60000", to.port));
+    let mut asking = to.connect();
+    for key in ["{b}early", "{b}made"] {
+        assert_eq!([asking.say("ASKING"), asking.say(&format!("SET {key} new"))], ["OK", "OK"]);
+        converges_within_the_bound(&client, key, "new");
+    }
+    wait_until("a write follows the key", || client.set("{b}early", "ours", Format::Raw).is_ok());
+
+    end_move(from, to);
+    assert_eq!([to.say("GET {b}early"), to.say("SET {b}late new")], ["ours", "OK"]);
+    converges_within_the_bound(&client, "{b}late", "new");
+}
+
+#[test]
+fn writes_keep_their_order_and_copies_stay_equal_while_a_slot_moves() {
+    let nodes = cluster(3);
+    let daemons = [(); 2].map(|()| near(&url(&nodes), &[]));
+    let mut counter = daemons[0].resp();
+    thread::scope(|scope| {
+        let counting = scope.spawn(|| {
+            for round in 0..30 {
+                counter.send_bytes("INCR {b}n\n".repeat(100).as_bytes());
+                (1..=100).for_each(|at| {
+                    assert_eq!(counter.receive().to_string(), (100 * round + at).to_string())
+                });
+            }
+        });
+        wait_until("it counts", || nodes[0].say("EXISTS {b}n") == "1");
+        begin_move(&nodes[0], &nodes[1]);
+        end_move(&nodes[0], &nodes[1]);
+        counting.join().unwrap();
+        for (seed, daemon) in daemons.iter().enumerate() {
+            scope.spawn(move || churn(daemon.resp(), seed as u64, TAG));
+        }
+    });
+    assert_copies_equal(&daemons, &mut nodes[1].connect(), TAG);
+}
+
+#[test]
+fn a_failover_is_followed() {
+    let nodes = cluster(4);
+    let (old, new) = (&nodes[0], &nodes[3]);
+    assert_eq!(new.say(&format!("CLUSTER REPLICATE {}", old.say("CLUSTER MYID"))), "OK");
+    old.say("SET b old");
+    let daemon = near(&url(&nodes), &BOUND_FLAGS);
+    let client = daemon.client();
+    until_cached(&client, "b", "old");
+    assert_eq!(new.say("CLUSTER FAILOVER TAKEOVER"), "OK");
+    wait_until("the successor takes a write", || new.say("SET b new") == "OK");
+    wait_until("another primary has heard", || nodes[1].say("GET b").ends_with(&new.address()));
+    converges_within_the_bound(&client, "b", "new");
+}

@@ -1,0 +1,143 @@
+//! Cut links, silent links and stopped daemons.
+
+use std::thread::sleep;
+
+use localcached_client::{Event, Format};
+use nix::sys::signal::Signal;
+
+use crate::proxy::{Mode, Proxy};
+use crate::servers::Redis;
+use crate::support::{Daemon, wait_until};
+use crate::{BOUND, BOUND_FLAGS, converges_within_the_bound, near, read, until_cached};
+
+#[test]
+fn nothing_older_than_the_bound_is_served_whatever_becomes_of_the_link() {
+    let redis = Redis::start("");
+    let proxy = Proxy::to(&redis);
+    let daemon = near(&proxy.url(), &BOUND_FLAGS);
+    let client = daemon.client();
+    for mode in [Mode::Refuse, Mode::BlackHole, Mode::HoldReplies] {
+        redis.say("SET k old");
+        redis.say("DEL made");
+        until_cached(&client, "k", "old");
+        wait_until("the absence is read", || read(&client, "made") == "nil");
+        proxy.set(mode);
+        if mode == Mode::Refuse {
+            proxy.cut();
+        }
+        redis.say("MSET k new made new");
+        sleep(BOUND);
+        assert!(client.peek("k").is_err(), "{mode:?}");
+        assert_eq!([read(&client, "k"), read(&client, "made")], ["error", "error"], "{mode:?}");
+        assert!(daemon.resp().say("GET k").starts_with("-ERR"));
+        assert_ne!(daemon.report()["upstream"]["state"], "fresh");
+
+        proxy.set(Mode::Pass);
+        ["k", "made"].iter().for_each(|key| converges_within_the_bound(&client, key, "new"));
+    }
+}
+
+#[test]
+fn after_even_the_shortest_cut_nothing_from_before_is_trusted_and_subscribers_are_told() {
+    let redis = Redis::start("");
+    redis.say("SET k old");
+    let daemon = near(&redis.url(), &[]);
+    let client = daemon.client();
+    let mut events = client.subscribe("r:default").unwrap();
+    until_cached(&client, "k", "old");
+    let mut direct = redis.connect();
+    for command in ["MULTI", "CLIENT KILL TYPE normal", "SET k new", "EXEC"] {
+        direct.say(command);
+    }
+    assert!(matches!(events.recv().unwrap(), Event::Lagged));
+    assert_eq!(read(&client, "k"), "new");
+    redis.say("SET k newer");
+    assert!(matches!(events.recv().unwrap(), Event::Invalidate(_)));
+    assert_eq!((&*read(&client, "k"), daemon.number("/upstream/links")), ("newer", 2));
+}
+
+#[test]
+fn readers_of_a_stopped_daemon_stop_trusting_the_arena_by_themselves() {
+    let redis = Redis::start("");
+    redis.say("SET k old");
+    let daemon = near(&redis.url(), &BOUND_FLAGS);
+    let client = daemon.client();
+    until_cached(&client, "k", "old");
+    daemon.signal(Signal::SIGSTOP);
+    redis.say("SET k new");
+    sleep(BOUND);
+    assert!(client.peek("k").is_err());
+    daemon.signal(Signal::SIGCONT);
+    converges_within_the_bound(&client, "k", "new");
+}
+
+#[test]
+fn a_server_that_has_become_a_replica_is_not_believed() {
+    let (redis, elsewhere) = (Redis::start(""), Redis::start(""));
+    redis.say("SET k old");
+    let daemon = near(&redis.url(), &BOUND_FLAGS);
+    let client = daemon.client();
+    until_cached(&client, "k", "old");
+    elsewhere.signal(Signal::SIGSTOP);
+    redis.say(&format!("REPLICAOF 127.0.0.1 {}", elsewhere.port));
+    sleep(BOUND);
+    assert_eq!([redis.say("PING"), read(&client, "k")], ["PONG", "error"]);
+    wait_until("the cause is logged", || daemon.log().contains("it is not a primary"));
+}
+
+#[test]
+fn stale_values_are_served_only_on_request_and_marked() {
+    let redis = Redis::start("");
+    redis.say("MSET k old cold old");
+    let proxy = Proxy::to(&redis);
+    let daemon = near(&proxy.url(), &[&BOUND_FLAGS[..], &["--serve-stale"]].concat());
+    let (client, over_socket) = (daemon.client(), daemon.socket_client());
+    wait_until("a copy outlasts the link", || {
+        proxy.set(Mode::Pass);
+        until_cached(&client, "k", "old");
+        proxy.set(Mode::Refuse);
+        proxy.cut();
+        sleep(BOUND);
+        read(&client, "k") != "error"
+    });
+    redis.say("SET k new");
+    assert_eq!(
+        [read(&client, "k"), read(&over_socket, "k"), read(&client, "cold")],
+        ["stale old", "stale old", "error"]
+    );
+    assert!(client.set("k", "local", Format::Raw).is_err());
+    assert_eq!([daemon.resp().say("GET k"), redis.say("GET k")], ["old", "new"]);
+    proxy.set(Mode::Pass);
+    until_cached(&client, "k", "new");
+}
+
+#[test]
+fn a_write_whose_reply_is_lost_says_so_and_leaves_no_old_copy() {
+    let redis = Redis::start("");
+    redis.say("SET k old");
+    let proxy = Proxy::to(&redis);
+    let daemon = near(&proxy.url(), &[]);
+    let (client, mut resp) = (daemon.client(), daemon.resp());
+    until_cached(&client, "k", "old");
+    proxy.set(Mode::HoldReplies);
+    resp.send(&["APPEND", "k", "er"]);
+    wait_until("the write is made", || redis.say("GET k") == "older");
+    proxy.cut();
+    assert!(resp.receive().to_string().contains("may or may not"));
+    assert!(client.peek("k").unwrap().is_none());
+    proxy.set(Mode::Pass);
+    until_cached(&client, "k", "older");
+}
+
+#[test]
+fn a_daemon_starts_without_its_upstream_and_finds_it_later() {
+    let redis = Redis::start("");
+    let proxy = Proxy::to(&redis);
+    proxy.set(Mode::Refuse);
+    let daemon = Daemon::start_with_resp(&["--upstream", &proxy.url()]);
+    let client = daemon.client();
+    assert_eq!([read(&client, "k"), daemon.resp().say("PING")], ["error", "PONG"]);
+    assert!(daemon.resp().say("REPLINFO").contains("upstream_state:down"));
+    proxy.set(Mode::Pass);
+    wait_until("it answers", || read(&client, "k") == "nil");
+}

@@ -1,0 +1,125 @@
+//! A proxy that delays, cuts and black-holes the link to one server.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Condvar, Mutex};
+use std::thread;
+
+use crate::servers::Redis;
+use crate::support::wait_until;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    #[default]
+    Pass,
+    /// What the server sends waits until the mode changes.
+    HoldReplies,
+    /// Connections that carry anything go silent for good.
+    BlackHole,
+    Refuse,
+}
+
+#[derive(Default)]
+struct State {
+    mode: Mode,
+    sockets: Vec<TcpStream>,
+    /// All that has been sent to the server.
+    requests: Vec<u8>,
+    is_over: bool,
+}
+
+pub struct Proxy {
+    address: String,
+    shared: Arc<(Mutex<State>, Condvar)>,
+}
+
+impl Proxy {
+    pub fn to(server: &Redis) -> Self {
+        let (listener, target) = (TcpListener::bind("127.0.0.1:0").unwrap(), server.address());
+        let proxy =
+            Self { address: listener.local_addr().unwrap().to_string(), shared: Arc::default() };
+        let shared = Arc::clone(&proxy.shared);
+        thread::spawn(move || {
+            for client in listener.incoming().flatten() {
+                let mut state = shared.0.lock().unwrap();
+                match (state.is_over, state.mode, TcpStream::connect(&target)) {
+                    (true, ..) => return,
+                    (_, Mode::Refuse, _) | (.., Err(_)) => {}
+                    (.., Ok(server)) => {
+                        for (from, to, is_reply) in
+                            [(&client, &server, false), (&server, &client, true)]
+                        {
+                            let (from, to, shared) = (
+                                from.try_clone().unwrap(),
+                                to.try_clone().unwrap(),
+                                Arc::clone(&shared),
+                            );
+                            thread::spawn(move || carry(from, to, is_reply, &shared));
+                        }
+                        state.sockets.extend([client, server]);
+                    }
+                }
+            }
+        });
+        proxy
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://{}", self.address)
+    }
+
+    pub fn set(&self, mode: Mode) {
+        self.shared.0.lock().unwrap().mode = mode;
+        self.shared.1.notify_all();
+    }
+
+    pub fn cut(&self) {
+        self.shared
+            .0
+            .lock()
+            .unwrap()
+            .sockets
+            .drain(..)
+            .for_each(|socket| _ = socket.shutdown(Shutdown::Both));
+    }
+
+    pub fn until_sent(&self, text: &str) {
+        let has_it = |state: &State| {
+            state.requests.windows(text.len()).any(|bytes| bytes == text.as_bytes())
+        };
+        wait_until("the request passes the proxy", || has_it(&self.shared.0.lock().unwrap()));
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.shared.0.lock().unwrap().is_over = true;
+        self.set(Mode::Refuse);
+        self.cut();
+        let _ = TcpStream::connect(&self.address);
+    }
+}
+
+fn carry(
+    mut from: TcpStream,
+    mut to: TcpStream,
+    is_reply: bool,
+    (state, changed): &(Mutex<State>, Condvar),
+) {
+    let (mut buffer, mut is_silent) = ([0; 16_384], false);
+    let _ = to.set_nodelay(true);
+    while let Ok(len @ 1..) = from.read(&mut buffer) {
+        let held = changed
+            .wait_while(state.lock().unwrap(), |state| is_reply && state.mode == Mode::HoldReplies);
+        is_silent |= held.unwrap().mode == Mode::BlackHole;
+        if !is_silent && to.write_all(&buffer[..len]).is_err() {
+            break;
+        }
+        if !is_reply {
+            state.lock().unwrap().requests.extend(&buffer[..len]);
+        }
+    }
+    if !is_silent {
+        let _ = to.shutdown(Shutdown::Both);
+    }
+}

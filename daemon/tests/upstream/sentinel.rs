@@ -1,0 +1,77 @@
+//! A Sentinel group.
+
+use localcached_client::Format;
+use nix::sys::signal::Signal;
+
+use crate::servers::Redis;
+use crate::support::wait_until;
+use crate::{BOUND, BOUND_FLAGS, converges_within_the_bound, near, read, until_cached};
+
+struct Group {
+    primary: Redis,
+    replica: Redis,
+    sentinels: [Redis; 3],
+}
+
+impl Group {
+    fn start() -> Self {
+        let primary = Redis::start("");
+        let replica = Redis::start(&format!("replicaof 127.0.0.1 {}", primary.port));
+        wait_until("the replica is in step", || {
+            replica.say("INFO replication").contains("master_link_status:up")
+        });
+        let settings =
+            format!("sentinel monitor main 127.0.0.1 {} 2\nrequirepass watch", primary.port);
+        let sentinels = [(); 3].map(|()| Redis::sentinel(&settings));
+        Self { primary, replica, sentinels }
+    }
+
+    fn url(&self) -> String {
+        let hosts = self.sentinels.each_ref().map(Redis::address).join(",");
+        format!("redis+sentinel://{hosts}/main?sentinel-password=watch")
+    }
+
+    fn tell_sentinel(&self, command: &str) -> String {
+        let mut sentinel = self.sentinels[0].connect();
+        sentinel.say("AUTH watch");
+        sentinel.say(command)
+    }
+}
+
+#[test]
+fn a_deposed_primary_that_still_answers_is_not_believed() {
+    let group = Group::start();
+    group.primary.say("SET k old");
+    let daemon = near(&group.url(), &BOUND_FLAGS);
+    let client = daemon.client();
+    until_cached(&client, "k", "old");
+    // The sentinels cannot make it a replica, so it goes on calling itself the primary.
+    group.primary.say("ACL SETUSER default -replicaof -slaveof -client|kill");
+    wait_until("the failover starts", || group.tell_sentinel("SENTINEL FAILOVER main") == "OK");
+    wait_until("the successor takes a write", || group.replica.say("SET k new") == "OK");
+
+    converges_within_the_bound(&client, "k", "new");
+    assert!(
+        group.primary.say("ROLE").starts_with("[master") && group.primary.say("GET k") == "old"
+    );
+    wait_until("a write goes through", || client.set("k", "ours", Format::Raw).is_ok());
+    assert_eq!(group.replica.say("GET k"), "ours");
+    group.replica.say("SET k tracked");
+    converges_within_the_bound(&client, "k", "tracked");
+}
+
+#[test]
+fn it_takes_a_majority_of_the_sentinels_to_vouch() {
+    let group = Group::start();
+    let daemon = near(&group.url(), &BOUND_FLAGS);
+    let client = daemon.client();
+    group.sentinels[0].signal(Signal::SIGSTOP);
+    group.primary.say("SET k v");
+    converges_within_the_bound(&client, "k", "v");
+
+    group.sentinels[1].signal(Signal::SIGSTOP);
+    std::thread::sleep(BOUND);
+    assert_eq!(read(&client, "k"), "error");
+    group.sentinels[0].signal(Signal::SIGCONT);
+    until_cached(&client, "k", "v");
+}
