@@ -307,3 +307,20 @@ fn a_child_is_not_short_of_turns_that_its_parents_async_calls_hold() {
     let daemon = Daemon::start(&[]);
     assert_eq!(Actor::spawn(&daemon.socket()).listen(), "done");
 }
+
+#[test]
+fn a_child_keeps_a_borrowed_field_and_finds_its_region_again() {
+    in_own_process(|cache| {
+        let region = cache.region("eu").unwrap();
+        let fields = Vec::from_iter((0..1000).map(|field| (field.to_string(), "first")));
+        region.set_fields(KEY, &fields).unwrap();
+        let held = region.get_field(KEY, "7").unwrap().unwrap();
+        assert!(held.is_borrowed());
+        region.set_fields(KEY, &[("7", "second")]).unwrap();
+        let child = fork(|| {
+            let fresh = region.get_field(KEY, "7").unwrap().unwrap();
+            assert!(fresh.is_borrowed() && *fresh == *b"second" && *held == *b"first");
+        });
+        child.join();
+    });
+}
