@@ -31,6 +31,11 @@ pub fn error(reply: &Reply) -> Option<&str> {
     if let Reply::Error(text) = reply { Some(text) } else { None }
 }
 
+/// How the daemon must word an error of Redis's. What it quotes of a request cannot steer a terminal.
+pub fn printable(error: &[u8]) -> String {
+    String::from_utf8_lossy(error).replace(char::is_control, " ")
+}
+
 /// A form for people, which is also a key to sort by.
 pub fn show(reply: &Reply) -> String {
     let parts = || items(reply).into_iter().map(show).collect::<Vec<_>>().join(" ");

@@ -5,11 +5,12 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
 use crate::reference::Servers;
+use crate::replies::printable;
 use crate::seed::rounds;
 use crate::support::PATIENCE;
 
 /// All that a server says to one connection.
-fn transcript(address: &str, request: &[u8]) -> String {
+fn transcript(address: &str, request: &[u8]) -> Vec<u8> {
     let mut stream = UnixStream::connect(address).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.set_write_timeout(Some(PATIENCE)).unwrap();
@@ -22,7 +23,16 @@ fn transcript(address: &str, request: &[u8]) -> String {
             assert!(hung_up.contains(&error.kind()), "{error}");
         }
     }
-    heard.escape_ascii().to_string()
+    heard
+}
+
+fn with_printable_errors(transcript: &[u8]) -> Vec<u8> {
+    let lines = transcript.split_inclusive(|&byte| byte == b'\n');
+    let reword = |line: &[u8]| match line.strip_suffix(b"\r\n") {
+        Some(error) if error.starts_with(b"-ERR ") => (printable(error) + "\r\n").into_bytes(),
+        _ => line.to_vec(),
+    };
+    lines.flat_map(reword).collect()
 }
 
 /// The pings show that earlier replies are not lost, and whether the connection goes on.
@@ -34,6 +44,8 @@ fn compare(servers: &Servers, request: &[u8]) -> String {
 #[track_caller]
 fn compare_exactly(servers: &Servers, request: &[u8]) -> String {
     let [redis, daemon] = servers.addresses().map(|address| transcript(&address, request));
+    let [redis, daemon] =
+        [with_printable_errors(&redis), daemon].map(|heard| heard.escape_ascii().to_string());
     assert_eq!(daemon, redis, "for {:.300}", request.escape_ascii().to_string());
     redis
 }

@@ -12,7 +12,7 @@ pub(super) type Outcome = Result<(), Failure>;
 pub(in crate::front) struct Failure {
     /// The first word, by which clients tell errors apart.
     code: &'static str,
-    message: Cow<'static, [u8]>,
+    message: Cow<'static, str>,
 }
 
 impl Failure {
@@ -25,19 +25,16 @@ impl Failure {
     pub(in crate::front) const NO_AUTH: Self = Self::coded("NOAUTH", "Authentication required.");
 
     pub(in crate::front) fn new(message: impl Into<Cow<'static, str>>) -> Self {
-        match message.into() {
-            Cow::Borrowed(message) => Self::coded("ERR", message),
-            Cow::Owned(message) => Self { code: "ERR", message: message.into_bytes().into() },
-        }
+        Self { code: "ERR", message: message.into() }
     }
 
     /// For a message that quotes the request, which need not be text.
     pub(super) fn quoting(before: &str, quoted: &[u8], after: &str) -> Self {
-        Self { code: "ERR", message: [before.as_bytes(), quoted, after.as_bytes()].concat().into() }
+        Self::new(format!("{before}{}{after}", String::from_utf8_lossy(quoted)))
     }
 
     pub(super) const fn coded(code: &'static str, message: &'static str) -> Self {
-        Self { code, message: Cow::Borrowed(message.as_bytes()) }
+        Self { code, message: Cow::Borrowed(message) }
     }
 
     pub(super) fn with_code(self, code: &'static str) -> Self {
@@ -59,23 +56,17 @@ impl Failure {
 
     /// The message, with its code unless that is the general one.
     pub(in crate::front) fn without_err(&self) -> String {
-        let message = String::from_utf8_lossy(&self.message);
         match self.code {
-            "ERR" => message.into_owned(),
-            code => format!("{code} {message}"),
+            "ERR" => self.message.to_string(),
+            code => format!("{code} {}", self.message),
         }
     }
 
-    /// A message may quote the request, which must not end the line.
+    /// A message may quote the request, which must neither end the line nor steer a terminal.
     #[cold]
     pub(super) fn write(&self, out: &mut Vec<u8>) {
-        let ends_line = |byte: &u8| matches!(byte, b'\r' | b'\n');
-        let len = self.message.iter().rposition(|byte| !ends_line(byte)).map_or(0, |last| last + 1);
-        ["-", self.code, " "].iter().for_each(|part| out.extend(part.bytes()));
-        out.extend(
-            self.message[..len].iter().map(|byte| if ends_line(byte) { b' ' } else { *byte }),
-        );
-        out.extend(b"\r\n");
+        let message = self.message.trim_end_matches(['\r', '\n']).replace(char::is_control, " ");
+        ["-", self.code, " ", &message, "\r\n"].iter().for_each(|part| out.extend(part.bytes()));
     }
 }
 
@@ -94,7 +85,7 @@ impl From<Refusal> for Failure {
             Refusal::Store(PutError::NoRoom | PutError::TooLarge) => "OOM",
             _ => "ERR",
         };
-        Self::new(refusal.to_string()).with_code(code)
+        Self { code, message: refusal.to_string().into() }
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::command::Command;
 use super::words::DATES_MILLIS;
-use crate::replies::{bytes, items, same_type, show};
+use crate::replies::{bytes, items, printable, same_type, show};
 use crate::support::Reply;
 
 /// Longer than any round can take, and far shorter than the day between two deadlines.
@@ -56,6 +56,9 @@ fn same(command: &Command, redis: &Reply, daemon: &Reply, previous: &Reply) -> b
             sorted(expected, 1) == sorted(actual, 1)
         }
         ("HGETALL", Reply::Array(_) | Reply::Map(_), _) => sorted(expected, 2) == sorted(actual, 2),
+        (_, Reply::Error(expected), Reply::Error(actual)) => {
+            printable(expected.as_bytes()) == *actual
+        }
         ("SCAN", Reply::Array(_), _) => same_scan(&expected, &actual, 1),
         ("HSCAN", Reply::Array(_), _) => same_scan(&expected, &actual, 2),
         ("RANDOMKEY", Reply::Bulk(_), _) => items(previous).contains(&daemon),
