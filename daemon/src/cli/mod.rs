@@ -1,7 +1,9 @@
-//! The command line. Apart from `serve`, it uses the client library like any other program.
+//! The command line. Apart from `serve` and `restore`, it uses the client library like any other program.
 
 mod bench;
 mod credentials;
+#[cfg(feature = "disk")]
+mod disk;
 mod entries;
 mod regions;
 mod stats;
@@ -57,6 +59,15 @@ enum Command {
     Watch(entries::Watch),
     /// Time reads from shared memory beside reads over the socket
     Bench(bench::Bench),
+    /// Give back the disk space of what was replaced, deleted or has expired
+    #[cfg(feature = "disk")]
+    Compact(disk::Compact),
+    /// Copy all that a running daemon has on its disk into a file
+    #[cfg(feature = "disk")]
+    Backup(disk::Backup),
+    /// Make a new data folder from a backup
+    #[cfg(feature = "disk")]
+    Restore(disk::Restore),
     /// Manage the users who log in with a password
     User(credentials::UserCommand),
     /// Manage API keys
@@ -164,6 +175,12 @@ fn execute(command: Command) -> Result<Found> {
         Command::Top(top) => top.run()?,
         Command::Watch(watch) => watch.run()?,
         Command::Bench(bench) => bench.run()?,
+        #[cfg(feature = "disk")]
+        Command::Compact(compact) => compact.run()?,
+        #[cfg(feature = "disk")]
+        Command::Backup(backup) => backup.run()?,
+        #[cfg(feature = "disk")]
+        Command::Restore(restore) => restore.run()?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut definition(), "localcached", &mut script);

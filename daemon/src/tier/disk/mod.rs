@@ -1,13 +1,93 @@
-//! A folder on a disk, behind the arena.
+//! A folder on a disk, behind the arena. `docs/disk.md` describes its format.
+//!
+//! An [`Engine`](engine::Engine) keeps ordered rows of bytes, and `lsm` is the one that ships. The
+//! rest knows no engine: it lays entries out as rows, and runs the threads that read and write them.
 
+mod backup;
+mod clock;
+mod coding;
+mod crew;
+mod engine;
+mod filter;
+mod folder;
+mod keeper;
+mod ledger;
+mod lsm;
+mod reads;
+mod recent;
+mod rows;
+#[cfg(test)]
+mod tests;
+mod tidy;
+mod writer;
+
+use std::io::Read;
 use std::path::Path;
+use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use localcached_protocol::names::DEFAULT_REGION;
+use localcached_store::{Region, Version};
 
-use super::Kept;
+pub use self::backup::Frames;
+use self::clock::Reading;
+use self::engine::Engine;
+use self::folder::{Folder, Purpose};
+use self::keeper::Disk;
+use self::lsm::Lsm;
+use self::writer::Writer;
+use super::{Batch, Kept, RegionChange, RegionRecord};
+
+const MIN_MEMORY_BYTES: usize = 8 << 20;
+const RESTORE_MEMORY_BYTES: usize = 128 << 20;
+
+/// How `--disk-memory` is divided. A sixteenth is left for buffers and the tables' top indexes.
+#[derive(Clone, Copy, Debug)]
+struct Shares {
+    engine_bytes: usize,
+    filter_bytes: usize,
+    recent_bytes: usize,
+}
+
+impl Shares {
+    fn of(bytes: usize) -> Self {
+        Self { engine_bytes: bytes / 4 * 3, filter_bytes: bytes / 8, recent_bytes: bytes / 16 }
+    }
+}
 
 /// Locks and recovers the folder, making it if it is missing. A new one gets `default`, with
 /// `first_version` as its floor.
-pub fn open(folder: &Path, memory_bytes: usize, first_version: u64) -> Result<Kept> {
-    bail!("unwritten: {folder:?} {memory_bytes} {first_version}")
+pub fn open(path: &Path, memory_bytes: usize, first_version: u64) -> Result<Kept> {
+    let least = ByteSize(MIN_MEMORY_BYTES as u64);
+    ensure!(memory_bytes >= MIN_MEMORY_BYTES, "--disk-memory must be at least {least}");
+    let (shares, now) = (Shares::of(memory_bytes), Reading::now());
+    let mut folder = Folder::claim(path, Purpose::Serving)?;
+    if !folder.is_finished() {
+        let engine = Arc::new(Lsm::create(&folder.engine_path(), shares.engine_bytes)?);
+        Writer::create(engine, shares, &now)?.commit(&first_batch(first_version))?;
+        folder.finish()?;
+    }
+    let engine = Arc::new(Lsm::open(&folder.engine_path(), shares.engine_bytes)?);
+    let (writer, regions) = Writer::open(engine, shares, &now)?;
+    folder.make_private()?;
+    Ok(Disk::start(writer, regions, Some(folder))?)
+}
+
+/// Makes a folder from a backup. After a failure the folder is as it was.
+pub fn restore(source: impl Read, path: &Path) -> Result<()> {
+    let (frames, shares) = (Frames::open(source)?, Shares::of(RESTORE_MEMORY_BYTES));
+    let mut folder = Folder::claim(path, Purpose::Restoring)?;
+    {
+        let engine = Arc::new(Lsm::create(&folder.engine_path(), shares.engine_bytes)?);
+        backup::restore(frames, &mut Writer::create(engine.clone(), shares, &Reading::now())?)?;
+        engine.close()?;
+    }
+    Ok(folder.finish()?)
+}
+
+fn first_batch(version: u64) -> Batch {
+    let after = Some(Arc::new(RegionRecord::new(DEFAULT_REGION, Version(version))));
+    let regions = vec![RegionChange { number: Region::DEFAULT, before: None, after }];
+    Batch { regions, last_version: version, ..Batch::default() }
 }

@@ -1,0 +1,119 @@
+//! The folder's own time, in microseconds, on which stored deadlines are set.
+//!
+//! Within a boot it runs with the monotonic clock. Across a reboot it moves on by what the wall
+//! clock says has passed, and never back.
+
+use std::fs;
+use std::time::SystemTime;
+
+use localcached_shm_layout::clock;
+use localcached_store::Time;
+use tracing::warn;
+
+/// A mark this old is renewed if a deadline is this near.
+pub const MARK_MICROS: u64 = 1_000_000;
+/// A reboot takes at least this long, which covers what can expire between two marks.
+const LEAST_REBOOT_MICROS: u64 = 2 * MARK_MICROS;
+
+/// The host's clocks at one moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Reading {
+    /// Zero if it is unknown.
+    pub boot: u128,
+    /// How far this time namespace's monotonic clock is ahead of the host's.
+    pub shift: i64,
+    pub monotonic: Time,
+    pub wall: u64,
+}
+
+impl Reading {
+    pub fn now() -> Self {
+        let boot = boot_id().unwrap_or_else(|| {
+            warn!(
+                "cannot read the boot id; deadlines on disk follow the wall clock over a restart"
+            );
+            0
+        });
+        Self { boot, shift: namespace_shift().unwrap_or(0), monotonic: clock::now(), wall: wall() }
+    }
+}
+
+/// What every write records of the time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mark {
+    pub boot: u128,
+    /// How far the folder's time is ahead of the host's monotonic clock in that boot.
+    pub host_lead: i64,
+    pub time: u64,
+    pub wall: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    boot: u128,
+    shift: i64,
+    /// How far the folder's time is ahead of our monotonic clock.
+    lead: i64,
+}
+
+impl Clock {
+    pub fn new(now: &Reading) -> Self {
+        Self::set_to(now.wall, now)
+    }
+
+    pub fn resume(mark: &Mark, now: &Reading) -> Self {
+        let monotonic = now.monotonic.micros();
+        let time = if now.boot == mark.boot && now.boot != 0 {
+            monotonic.saturating_add_signed(mark.host_lead.saturating_sub(now.shift)).max(mark.time)
+        } else {
+            mark.time.saturating_add(now.wall.saturating_sub(mark.wall).max(LEAST_REBOOT_MICROS))
+        };
+        Self::set_to(time, now)
+    }
+
+    fn set_to(time: u64, now: &Reading) -> Self {
+        let lead = (time as i64).saturating_sub_unsigned(now.monotonic.micros());
+        Self { boot: now.boot, shift: now.shift, lead }
+    }
+
+    pub fn now(&self) -> u64 {
+        self.stored(clock::now())
+    }
+
+    /// Never zero, which stands for no deadline.
+    pub fn stored(&self, time: Time) -> u64 {
+        time.micros().saturating_add_signed(self.lead).max(1)
+    }
+
+    pub fn deadline(&self, stored: u64) -> Option<Time> {
+        (stored != 0).then(|| Time::from_micros(stored.saturating_sub_signed(self.lead)))
+    }
+
+    pub fn mark(&self) -> Mark {
+        let host_lead = self.lead.saturating_add(self.shift);
+        Mark { boot: self.boot, host_lead, time: self.now(), wall: wall() }
+    }
+
+    /// Whether the mark is from another boot, or the wall clock has been stepped since.
+    pub fn has_left(&self, mark: &Mark) -> bool {
+        let now = self.mark();
+        let expected = mark.wall.saturating_add(now.time.saturating_sub(mark.time));
+        now.boot != mark.boot || now.wall.abs_diff(expected) > MARK_MICROS
+    }
+}
+
+pub fn wall() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
+}
+
+fn boot_id() -> Option<u128> {
+    let text = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    u128::from_str_radix(&text.trim().replace('-', ""), 16).ok()
+}
+
+fn namespace_shift() -> Option<i64> {
+    let text = fs::read_to_string("/proc/self/timens_offsets").ok()?;
+    let line = text.lines().find_map(|line| line.strip_prefix("monotonic"))?;
+    let mut numbers = line.split_whitespace().map(|number| number.parse::<i64>().ok());
+    Some(numbers.next()?? * 1_000_000 + numbers.next()?? / 1000)
+}

@@ -1,0 +1,95 @@
+//! Threads that do blocking work for the serving thread.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+
+use tokio::sync::oneshot;
+
+use crate::tier::{TierError, Work};
+
+/// More than the cache's own bounds on loads and connections let through.
+const MAX_QUEUED_JOBS: usize = 1 << 20;
+
+type Job<S> = Box<dyn FnOnce(&mut S) + Send>;
+
+/// Each thread has an `S` of its own. They end once this is dropped and its jobs are done.
+pub struct Crew<S>(Arc<Queue<S>>);
+
+struct Queue<S> {
+    waiting: Mutex<Waiting<S>>,
+    stirred: Condvar,
+}
+
+struct Waiting<S> {
+    jobs: VecDeque<Job<S>>,
+    idle_threads: usize,
+    is_dismissed: bool,
+}
+
+impl<S: Send + 'static> Crew<S> {
+    pub fn start(name: &str, states: impl IntoIterator<Item = S>) -> io::Result<Self> {
+        let waiting = Waiting { jobs: VecDeque::new(), idle_threads: 0, is_dismissed: false };
+        let crew = Self(Arc::new(Queue { waiting: Mutex::new(waiting), stirred: Condvar::new() }));
+        for mut state in states {
+            let queue = Arc::clone(&crew.0);
+            std::thread::Builder::new().name(name.into()).spawn(move || {
+                while let Some(job) = queue.next() {
+                    job(&mut state);
+                }
+            })?;
+        }
+        Ok(crew)
+    }
+
+    /// The job runs whether or not anybody awaits it.
+    pub fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut S) -> io::Result<T> + Send + 'static,
+    ) -> Work<T> {
+        let (sender, receiver) = oneshot::channel();
+        let mut waiting = lock(&self.0.waiting);
+        if waiting.jobs.len() < MAX_QUEUED_JOBS {
+            waiting.jobs.push_back(Box::new(move |state| drop(sender.send(job(state)))));
+        }
+        let has_idle = waiting.idle_threads > 0;
+        drop(waiting);
+        if has_idle {
+            self.0.stirred.notify_one();
+        }
+        Box::pin(async move {
+            let busy = |_| TierError("the disk has too much to do; try again later".into());
+            receiver.await.map_err(busy)?.map_err(|error| in_words(&error))
+        })
+    }
+}
+
+impl<S> Queue<S> {
+    fn next(&self) -> Option<Job<S>> {
+        let mut waiting = lock(&self.waiting);
+        waiting.idle_threads += 1;
+        let woken = self.stirred.wait_while(waiting, |it| it.jobs.is_empty() && !it.is_dismissed);
+        let mut waiting = woken.unwrap_or_else(PoisonError::into_inner);
+        waiting.idle_threads -= 1;
+        waiting.jobs.pop_front()
+    }
+}
+
+impl<S> Drop for Crew<S> {
+    fn drop(&mut self) {
+        lock(&self.0.waiting).is_dismissed = true;
+        self.0.stirred.notify_all();
+    }
+}
+
+/// A panic ends the daemon, so nobody meets a poisoned lock.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn in_words(error: &io::Error) -> TierError {
+    TierError(match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => format!("the disk is full: {error}"),
+        _ => format!("the disk failed: {error}"),
+    })
+}

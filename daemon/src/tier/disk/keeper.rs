@@ -1,0 +1,193 @@
+//! The tier as the cache sees it. Each call only hands its work to a thread.
+
+use std::io::Result;
+use std::iter::repeat_n;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use localcached_store::Time;
+use tracing::warn;
+
+use super::backup::Copy;
+use super::crew::{Crew, lock};
+use super::folder::Folder;
+use super::reads::Shared;
+use super::writer::Writer;
+use crate::report::{DiskReport, Report};
+use crate::tier::{
+    Backup, Batch, Census, Dump, Keeper, Kept, NameRef, Page, Record, RegionRecord, Space, Step,
+    Tier, Work,
+};
+
+const LOAD_THREADS: usize = 4;
+/// Scans, warming and backups have their own, so that they hold up no load.
+const SCAN_THREADS: usize = 2;
+const PAUSE_AFTER_FAILED_TIDYING: Duration = Duration::from_secs(5);
+
+pub struct Disk {
+    shared: Arc<Shared>,
+    writer: Arc<Crew<Desk>>,
+    loaders: Crew<Arc<Shared>>,
+    scanners: Arc<Crew<Arc<Shared>>>,
+    compactor: Arc<Crew<Arc<Shared>>>,
+}
+
+/// What the writer's thread has.
+struct Desk {
+    writer: Writer,
+    filterer: Crew<()>,
+    compactor: Arc<Crew<Arc<Shared>>>,
+    is_compacting: Arc<AtomicBool>,
+    /// Kept until the cache has let go of it, so that the serving thread need not free it.
+    last_batch: Option<Arc<Batch>>,
+    tidying_failed_at: Option<Instant>,
+    _folder: Option<Folder>,
+}
+
+impl Disk {
+    pub fn start(
+        writer: Writer,
+        regions: Vec<RegionRecord>,
+        folder: Option<Folder>,
+    ) -> Result<Kept> {
+        let (shared, last_version) = (Arc::clone(&writer.shared), writer.ledger.last_version);
+        let crew = |name, threads| Crew::start(name, repeat_n(Arc::clone(&shared), threads));
+        let compactor = Arc::new(crew("disk-compact", 1)?);
+        let desk = Desk {
+            writer,
+            filterer: Crew::start("disk-filter", [()])?,
+            compactor: Arc::clone(&compactor),
+            is_compacting: Arc::default(),
+            last_batch: None,
+            tidying_failed_at: None,
+            _folder: folder,
+        };
+        desk.renew_filter();
+        let disk = Self {
+            writer: Arc::new(Crew::start("disk-write", [desk])?),
+            loaders: crew("disk-load", LOAD_THREADS)?,
+            scanners: Arc::new(crew("disk-scan", SCAN_THREADS)?),
+            compactor,
+            shared,
+        };
+        Ok(Kept { keeper: Arc::new(disk), regions, last_version })
+    }
+}
+
+impl Tier for Disk {
+    fn may_hold(&self, name: NameRef<'_>) -> bool {
+        self.shared.filter.may_hold(self.shared.place(name.space.floor, name.key))
+    }
+
+    fn load(&self, name: NameRef<'_>) -> Work<Record> {
+        let name = name.to_owned();
+        self.loaders.run(move |shared| shared.load(name.space.floor, &name.key))
+    }
+
+    fn scan(&self, space: Space, step: Step) -> Work<Page> {
+        self.scanners.run(move |shared| shared.scan(space.floor, step))
+    }
+
+    fn report(&self, report: &mut Report) {
+        let Shared { engine, filter, counts, .. } = &*self.shared;
+        report.disk = Some(DiskReport {
+            bytes: engine.bytes(),
+            commits: counts.commits.load(Relaxed),
+            loads: counts.loads.load(Relaxed),
+            loads_found: counts.loads_found.load(Relaxed),
+            filter_bytes: filter.bytes(),
+            expired: counts.expired.load(Relaxed),
+            ..DiskReport::default()
+        });
+    }
+}
+
+impl Keeper for Disk {
+    fn census(&self, space: Space) -> Census {
+        lock(&self.shared.censuses).get(&space.floor.0).copied().unwrap_or_default()
+    }
+
+    fn commit(&self, batch: Arc<Batch>) -> Work<()> {
+        self.writer.run(|desk| desk.writer.commit(desk.last_batch.insert(batch)))
+    }
+
+    fn recover(&self) -> Work<bool> {
+        self.writer.run(|desk| desk.writer.recover())
+    }
+
+    fn tidy(&self, horizon: Time) -> Work<bool> {
+        self.writer.run(move |desk| desk.tidy(horizon))
+    }
+
+    fn dump(&self, space: Space, cursor: u64) -> Work<Dump> {
+        self.scanners
+            .run(move |shared| shared.dump(&*shared.engine.snapshot()?, space.floor, cursor))
+    }
+
+    fn compact(&self, horizon: Time) -> Work<()> {
+        let (writer, compactor) = (Arc::clone(&self.writer), Arc::clone(&self.compactor));
+        Box::pin(async move {
+            // Steps, so that commits come in between. It leaves what those bury, and so it ends.
+            let step = || writer.run(move |desk| desk.writer.tidy(horizon));
+            let mut left = step().await?;
+            while left.has_expired {
+                left = step().await?;
+            }
+            let dug = left.dug;
+            while left.swept < dug {
+                left = step().await?;
+            }
+            let forget_dead_bytes = |desk: &mut Desk| {
+                desk.writer.ledger.dead_bytes = 0;
+                Ok(())
+            };
+            writer.run(forget_dead_bytes).await?;
+            compactor.run(|shared| shared.engine.compact()).await
+        })
+    }
+
+    fn backup(&self) -> Work<Box<dyn Backup>> {
+        let scanners = Arc::clone(&self.scanners);
+        self.scanners.run(|shared| Ok(Box::new(Copy::begin(shared, scanners)?) as Box<dyn Backup>))
+    }
+
+    fn close(&self) -> Work<()> {
+        self.writer.run(|desk| desk.writer.close())
+    }
+}
+
+impl Desk {
+    fn tidy(&mut self, horizon: Time) -> Result<bool> {
+        self.last_batch = None;
+        if self.tidying_failed_at.is_some_and(|at| at.elapsed() < PAUSE_AFTER_FAILED_TIDYING) {
+            return Ok(false);
+        }
+        let left = self.writer.tidy(horizon).inspect_err(|error| {
+            if self.tidying_failed_at.replace(Instant::now()).is_none() {
+                warn!("cannot remove dead entries from the disk for now: {error}");
+            }
+        })?;
+        self.tidying_failed_at = None;
+        self.renew_filter();
+        if !left.is_any() && !self.is_compacting.load(Relaxed) && self.writer.take_compaction() {
+            let is_compacting = Arc::clone(&self.is_compacting);
+            is_compacting.store(true, Relaxed);
+            drop(self.compactor.run(move |shared| {
+                let compacted = shared.engine.compact();
+                is_compacting.store(false, Relaxed);
+                compacted.inspect_err(|error| warn!("cannot compact the disk for now: {error}"))
+            }));
+        }
+        Ok(left.is_any())
+    }
+
+    fn renew_filter(&self) {
+        if let Some(build) = self.writer.renew_filter() {
+            drop(self.filterer.run(|()| {
+                build().inspect_err(|error| warn!("cannot build the disk's key filter: {error}"))
+            }));
+        }
+    }
+}

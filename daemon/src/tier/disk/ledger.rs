@@ -1,0 +1,102 @@
+//! What the folder knows of itself: a row of counters that every write renews, and the regions.
+
+use std::io::Result;
+
+use foldhash::{HashMap, HashSet};
+use localcached_protocol::names::DEFAULT_REGION;
+use localcached_store::MAX_REGIONS;
+
+use super::clock::Mark;
+use super::coding::{Input, damaged, put_words};
+use super::engine::{Changes, Snapshot};
+use super::rows::{self, CENSUS, LEDGER, REGION};
+use crate::tier::{Census, RegionRecord};
+
+/// By floor, for each keyspace that has not ended.
+pub type Censuses = HashMap<u64, Census>;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Ledger {
+    pub seed: u64,
+    pub commits: u64,
+    pub last_version: u64,
+    pub last_hash_id: u64,
+    /// The serial numbers of the next grave to dig, and of the next to sweep.
+    pub dug: u64,
+    pub swept: u64,
+    /// About how much has been removed since the last whole compaction.
+    pub dead_bytes: u64,
+    pub mark: Mark,
+}
+
+impl Ledger {
+    pub fn put(&self, changes: &mut Changes) {
+        let Self { seed, commits, last_version, last_hash_id, dug, swept, dead_bytes, mark } =
+            *self;
+        changes.put(&[LEDGER], |out| {
+            put_words(out, &[seed, commits, last_version, last_hash_id, dug, swept, dead_bytes]);
+            out.extend(mark.boot.to_be_bytes());
+            put_words(out, &[mark.host_lead as u64, mark.time, mark.wall]);
+        });
+    }
+
+    pub fn read(snapshot: &dyn Snapshot) -> Result<Self> {
+        let mut found = read_all(snapshot, LEDGER, |_, mut input| {
+            Ok(Self {
+                seed: input.u64()?,
+                commits: input.u64()?,
+                last_version: input.u64()?,
+                last_hash_id: input.u64()?,
+                dug: input.u64()?,
+                swept: input.u64()?,
+                dead_bytes: input.u64()?,
+                mark: Mark {
+                    boot: u128::from_be_bytes(input.array()?),
+                    host_lead: input.u64()? as i64,
+                    time: input.u64()?,
+                    wall: input.u64()?,
+                },
+            })
+        })?;
+        found.pop().ok_or_else(|| damaged("the ledger is missing"))
+    }
+}
+
+pub fn put_census(changes: &mut Changes, floor: u64, census: Option<&Census>) {
+    let row = rows::prefix(CENSUS, &[floor]);
+    match census {
+        Some(census) => changes.put(&row, |out| put_words(out, &[census.keys, census.expiring])),
+        None => changes.remove(&row),
+    }
+}
+
+pub fn read_censuses(snapshot: &dyn Snapshot) -> Result<Censuses> {
+    let found = read_all(snapshot, CENSUS, |mut row, mut input| {
+        Ok((row.u64()?, Census { keys: input.u64()?, expiring: input.u64()? }))
+    });
+    Ok(found?.into_iter().collect())
+}
+
+pub fn read_regions(snapshot: &dyn Snapshot) -> Result<Vec<RegionRecord>> {
+    let regions = read_all(snapshot, REGION, |_, input| rows::decode_region(input.0))?;
+    let names: HashSet<_> = regions.iter().map(|region| &*region.name).collect();
+    if names.len() != regions.len() || names.len() > MAX_REGIONS || !names.contains(DEFAULT_REGION)
+    {
+        return Err(damaged("the list of regions is impossible"));
+    }
+    Ok(regions)
+}
+
+/// `decode` is given each row's key, without its kind, and its value.
+fn read_all<T>(
+    snapshot: &dyn Snapshot,
+    kind: u8,
+    decode: impl Fn(Input<'_>, Input<'_>) -> Result<T>,
+) -> Result<Vec<T>> {
+    let mut found = Vec::new();
+    snapshot.range(&[kind], &[kind + 1], &mut |row, value| {
+        found.push(decode(Input(&row[1..]), Input(value))?);
+        Ok(true)
+    })?;
+    Ok(found)
+}

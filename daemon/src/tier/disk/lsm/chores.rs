@@ -1,0 +1,192 @@
+//! The engine's two threads: one turns full memtables into tables, and one merges tables.
+//! Neither gives up after a failure.
+
+use std::io::{Error, ErrorKind, Result};
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, RwLock};
+use std::time::Duration;
+
+use lsm_tree::compaction::Leveled;
+use lsm_tree::{AbstractTree, SeqNo, Tree};
+use tracing::warn;
+
+use super::super::crew::lock;
+use super::log;
+use super::tree::{self, Stop, plain};
+use super::witness::Witness;
+
+/// A snapshot holds its own memtables and tables, so no old row need be kept for it.
+const KEEP_NO_HISTORY: SeqNo = SeqNo::MAX;
+const TABLE_BYTES: u64 = 64 << 20;
+/// How often the witness is synced, and a failed flush is tried again.
+const TICK: Duration = Duration::from_secs(1);
+/// A failed merge fills the disk while it lasts, so it is tried again ever more rarely.
+const MAX_MERGE_PAUSE: Duration = Duration::from_secs(60);
+/// With this many unmerged flushes, each further one first waits a tick for the merging.
+const SLOWING_RUNS: usize = 16;
+/// With this many it waits for as long as it may.
+const MAX_RUNS: usize = 128;
+/// The longest that a write waits for either thread.
+const MAX_STALL: Duration = Duration::from_secs(15);
+
+pub struct Chores {
+    pub tree: Tree,
+    pub folder: PathBuf,
+    pub witness: Witness,
+    pub stop: Stop,
+    pub log_bytes: AtomicU64,
+    pub table_bytes: AtomicU64,
+    /// Shared by whoever writes tables, and taken whole to clear up after a failure.
+    building: RwLock<()>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// How many memtables have been sealed, and how many of those are flushed.
+    sealed: u64,
+    flushed: u64,
+    /// The number of unmerged flushes.
+    runs: usize,
+    flush_failure: Option<Error>,
+    merge_failure: Option<Error>,
+}
+
+impl Chores {
+    pub fn new(tree: Tree, folder: PathBuf, witness: Witness, stop: Stop) -> Self {
+        Self {
+            log_bytes: log::bytes(&folder).into(),
+            table_bytes: tree.disk_space().into(),
+            state: Mutex::new(State { runs: tree.l0_run_count(), ..State::default() }),
+            building: RwLock::default(),
+            changed: Condvar::new(),
+            tree,
+            folder,
+            witness,
+            stop,
+        }
+    }
+
+    /// Waits, for a bounded time, until another memtable may be sealed.
+    pub fn wait_for_room(&self) -> Result<()> {
+        self.wait_for_flush()?;
+        drop(self.wait(TICK, |state| state.runs < SLOWING_RUNS || state.merge_failure.is_some()));
+        let state =
+            self.wait(MAX_STALL, |state| state.runs < MAX_RUNS || state.merge_failure.is_some());
+        if state.runs < MAX_RUNS { Ok(()) } else { Err(stalled(&state.merge_failure)) }
+    }
+
+    /// Waits, for a bounded time, until the memtables that are sealed now have been flushed.
+    pub fn wait_for_flush(&self) -> Result<()> {
+        let sealed = lock(&self.state).sealed;
+        let state =
+            self.wait(MAX_STALL, |state| state.flushed >= sealed || state.flush_failure.is_some());
+        if state.flushed >= sealed { Ok(()) } else { Err(stalled(&state.flush_failure)) }
+    }
+
+    pub fn note_sealed(&self) {
+        self.update(|state| state.sealed += 1);
+    }
+
+    pub fn dismiss(&self) {
+        self.update(|_| self.stop.raise());
+    }
+
+    pub fn keep_flushing(&self) {
+        while !self.stop.is_raised() {
+            let is_due = |state: &State| state.flushed < state.sealed;
+            let state = self.wait(TICK, |state| is_due(state) && state.flush_failure.is_none());
+            let (is_due, sealed) = (is_due(&state), state.sealed);
+            drop(state);
+            if self.witness.is_unsynced() {
+                // One that lags only notices less.
+                let _ = self.witness.sync();
+            }
+            if is_due && !self.stop.is_raised() {
+                let failure = self.flush().err();
+                self.update(|state| {
+                    if failure.is_none() {
+                        state.flushed = sealed;
+                    }
+                    self.note(&mut state.flush_failure, failure, "write a table");
+                });
+            }
+        }
+    }
+
+    pub fn keep_merging(&self) {
+        let strategy = Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES));
+        let mut pause = TICK;
+        while !self.stop.is_raised() {
+            let (flushed, before) = (lock(&self.state).flushed, self.tree.current_version().id());
+            let failure = self.build(|| self.tree.compact(strategy.clone(), KEEP_NO_HISTORY)).err();
+            let has_failed = failure.is_some();
+            self.update(|state| self.note(&mut state.merge_failure, failure, "merge tables"));
+            if has_failed {
+                drop(self.wait(pause, |_| false));
+                pause = MAX_MERGE_PAUSE.min(pause * 2);
+            } else if self.tree.current_version().id() == before {
+                pause = TICK;
+                drop(self.wait(Duration::MAX, |state| state.flushed != flushed));
+            }
+        }
+    }
+
+    pub fn merge_all(&self) -> Result<()> {
+        self.build(|| self.tree.major_compact(TABLE_BYTES, KEEP_NO_HISTORY))
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.build(|| self.tree.flush(&self.tree.get_flush_lock(), KEEP_NO_HISTORY).map(drop))?;
+        let flushed = self.tree.get_highest_persisted_seqno().unwrap_or(0);
+        log::retire(&self.folder, &self.witness, flushed)?;
+        self.log_bytes.store(log::bytes(&self.folder), Relaxed);
+        Ok(())
+    }
+
+    fn build(&self, work: impl FnOnce() -> lsm_tree::Result<()>) -> Result<()> {
+        let built = {
+            let _shared = self.building.read();
+            work().map_err(plain)
+        };
+        if built.is_err() {
+            let _alone = self.building.write();
+            // The next start removes them otherwise.
+            let _ = tree::remove_orphans(&self.tree);
+        }
+        self.update(|state| {
+            state.runs = self.tree.l0_run_count();
+            self.table_bytes.store(self.tree.disk_space(), Relaxed);
+        });
+        built
+    }
+
+    /// Only the first of a series of failures is logged.
+    fn note(&self, last: &mut Option<Error>, failure: Option<Error>, what: &str) {
+        if let (None, Some(error), false) = (&last, &failure, self.stop.is_raised()) {
+            warn!("cannot {what} on the disk for now: {error}");
+        }
+        *last = failure;
+    }
+
+    fn update(&self, change: impl FnOnce(&mut State)) {
+        change(&mut lock(&self.state));
+        self.changed.notify_all();
+    }
+
+    fn wait(&self, limit: Duration, is_over: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
+        let goes_on = |state: &mut State| !is_over(state) && !self.stop.is_raised();
+        let woken = self.changed.wait_timeout_while(lock(&self.state), limit, goes_on);
+        woken.unwrap_or_else(PoisonError::into_inner).0
+    }
+}
+
+fn stalled(failure: &Option<Error>) -> Error {
+    match failure {
+        Some(error) => Error::new(error.kind(), error.to_string()),
+        None => Error::new(ErrorKind::TimedOut, "it cannot keep up with the writes"),
+    }
+}

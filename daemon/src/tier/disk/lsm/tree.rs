@@ -1,0 +1,139 @@
+//! Opens lsm-tree's files, after the checks that it leaves out, and clears up after its failures.
+
+use std::fs::{self, File};
+use std::io::{self, Error, Result, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use lsm_tree::checksum::ChecksummedWriter;
+use lsm_tree::compaction::filter::Context;
+use lsm_tree::compaction::{CompactionFilter, Factory, ItemAccessor, Verdict};
+use lsm_tree::config::PinningPolicy;
+use lsm_tree::file::{CURRENT_VERSION_FILE, TABLES_FOLDER};
+use lsm_tree::{AbstractTree, AnyTree, Cache, Config, Tree};
+
+use super::super::coding::{Input, damaged};
+use super::if_missing;
+
+/// A table has a handful.
+const MAX_TABLE_SECTIONS: u32 = 64;
+
+/// Makes a tree if there is none. Once `stop` is raised, its compactions fail.
+pub fn open(folder: &Path, cache_bytes: u64, stop: Stop) -> Result<Tree> {
+    let config = Config::new(folder, Default::default(), Default::default())
+        .use_cache(Arc::new(Cache::with_capacity_bytes(cache_bytes)))
+        // Each table keeps its file open, so a snapshot outlives the file's name.
+        .use_descriptor_table(None)
+        // Indexes and filters then pass through the cache, and do not grow with the data.
+        .index_block_partitioning_policy(PinningPolicy::all(true))
+        .filter_block_partitioning_policy(PinningPolicy::all(true))
+        // The tier's own filter has already turned absent keys away.
+        .expect_point_read_hits(true)
+        .with_compaction_filter_factory(Some(Arc::new(stop)));
+    match config.open().map_err(plain)? {
+        AnyTree::Standard(tree) => Ok(tree),
+        AnyTree::Blob(_) => Err(damaged("the tree is of another kind")),
+    }
+}
+
+/// lsm-tree would take a missing manifest for a new tree, and never looks at its checksum.
+pub fn check(folder: &Path) -> Result<()> {
+    let (id, expected) = current(folder)?;
+    let manifest = fs::read(folder.join(format!("v{id}"))).map_err(if_missing("the manifest"))?;
+    let mut hasher = ChecksummedWriter::new(io::sink());
+    hasher.write_all(&manifest)?;
+    if hasher.checksum().into_u128() != expected {
+        return Err(damaged("the manifest has a wrong checksum"));
+    }
+    let tables = fs::read_dir(folder.join(TABLES_FOLDER)).map_err(if_missing("every table"))?;
+    for entry in tables {
+        let file = File::open(entry?.path())?;
+        // It would panic at the one, and allocate for the other before it checks it.
+        if !file.metadata()?.is_file() || sections(&file).is_some_and(|it| it > MAX_TABLE_SECTIONS)
+        {
+            return Err(damaged("a table is malformed"));
+        }
+    }
+    Ok(())
+}
+
+/// Deletes what a failed flush or compaction has written. No other may be running.
+pub fn remove_orphans(tree: &Tree) -> Result<()> {
+    let (folder, version) = (&tree.tree_config().path, tree.current_version());
+    // Otherwise the failure came after the manifest was replaced, and that one needs them.
+    if current(folder)?.0 != version.id() {
+        return Ok(());
+    }
+    let live: foldhash::HashSet<_> = version.iter_tables().map(|table| table.id()).collect();
+    for entry in fs::read_dir(folder.join(TABLES_FOLDER))? {
+        let entry = entry?;
+        let id = entry.file_name().to_str().and_then(|name| name.parse::<u64>().ok());
+        if id.is_some_and(|id| !live.contains(&id)) {
+            fs::remove_file(entry.path())?;
+        }
+    }
+    Ok(())
+}
+
+pub fn plain(error: lsm_tree::Error) -> Error {
+    use io::ErrorKind::{InvalidInput, UnexpectedEof};
+    match error {
+        lsm_tree::Error::Io(error) if matches!(error.kind(), UnexpectedEof | InvalidInput) => {
+            damaged("a table is cut short")
+        }
+        lsm_tree::Error::Io(error) => error,
+        lsm_tree::Error::ChecksumMismatch { .. } => damaged("a table has a wrong checksum"),
+        _ => damaged("a table is missing or malformed"),
+    }
+}
+
+/// The number and the checksum of the manifest in force.
+fn current(folder: &Path) -> Result<(u64, u128)> {
+    let bytes = fs::read(folder.join(CURRENT_VERSION_FILE)).map_err(if_missing("the manifest"))?;
+    let mut input = Input(&bytes);
+    Ok((u64::from_le_bytes(input.array()?), u128::from_le_bytes(input.array()?)))
+}
+
+/// How many sections a table's contents claim, if it has got as far as having any.
+fn sections(file: &File) -> Option<u32> {
+    let (mut start, mut head) = ([0; 8], [0; 8]);
+    file.read_exact_at(&mut start, file.metadata().ok()?.len().checked_sub(16)?).ok()?;
+    file.read_exact_at(&mut head, u64::from_le_bytes(start)).ok()?;
+    Some(u32::from_le_bytes(head.strip_prefix(b"TOC!")?.try_into().ok()?))
+}
+
+/// Breaks compactions off, so that a stop need not wait for one.
+#[derive(Clone, Default)]
+pub struct Stop(Arc<AtomicBool>);
+
+impl Stop {
+    pub fn raise(&self) {
+        self.0.store(true, Relaxed);
+    }
+
+    pub fn is_raised(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Factory for Stop {
+    fn name(&self) -> &str {
+        "stop"
+    }
+
+    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
+        Box::new(self.clone())
+    }
+}
+
+impl CompactionFilter for Stop {
+    fn filter_item(&mut self, _: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
+        if self.is_raised() {
+            return Err(Error::other("the daemon is stopping").into());
+        }
+        Ok(Verdict::Keep)
+    }
+}

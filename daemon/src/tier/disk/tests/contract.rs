@@ -1,0 +1,242 @@
+//! The tests that every engine must pass.
+
+use std::collections::{BTreeMap, HashMap};
+
+use localcached_shm_layout::clock;
+use localcached_store::{SCAN_CURSORS, Time};
+
+use super::super::backup::{self, Frames};
+use super::super::clock::Reading;
+use super::super::writer::Writer;
+use super::Medium;
+use super::rig::{HOUR, Rig, SHARES, bytes, hash, in_hours, numbered, wait, wait_until};
+use crate::report::Report;
+use crate::tier::{Record, Step};
+
+/// The ledger, a region and its census.
+const ROWS_WHEN_EMPTY: usize = 3;
+const HOUR_MICROS: u64 = HOUR.as_micros() as u64;
+
+/// An edit of one field, and the hash that it leaves.
+fn amend(whole: &Record, field: &[u8], remove: bool, deadline: Option<Time>) -> (Record, Record) {
+    let Record::Hash(old) = whole else { unreachable!() };
+    let mut fields: BTreeMap<&[u8], &[u8]> = old
+        .value
+        .fields
+        .iter()
+        .map(|(field, value)| (&**field, value.as_deref().unwrap()))
+        .collect();
+    let value = (!remove || fields.len() == 1).then_some(&b"amended"[..]);
+    match value {
+        Some(value) => fields.insert(field, value),
+        None => fields.remove(field),
+    };
+    let whole = hash(fields, deadline);
+    let Record::Hash(mut edit) = whole.clone() else { unreachable!() };
+    edit.value.is_whole = false;
+    edit.value.fields = [(field.into(), value.map(Box::from))].into_iter().collect();
+    (Record::Hash(edit), whole)
+}
+
+pub fn random_batches_read_back_as_from_a_map<M: Medium>() {
+    let seed = fastrand::u64(..);
+    println!("seed {seed}");
+    let mut random = fastrand::Rng::with_seed(seed);
+    let (mut rig, mut model) = (Rig::<M>::new(), HashMap::<String, Record>::new());
+    for round in 0..200 {
+        let mut changes = HashMap::new();
+        for key in numbered(100) {
+            let deadline = random.bool().then(|| in_hours(random.u32(1..4)));
+            let field = [random.u8(..4)];
+            let both = |record: Record| (record.clone(), record);
+            let (change, whole) = match (random.u8(..16), model.get(&key)) {
+                (0, _) => both(Record::Absent),
+                (1 | 2, _) => both(bytes(vec![round; random.usize(..2000)], deadline)),
+                (3, _) => both(hash([(field, [round]), ([9], [9])], deadline)),
+                (4..8, Some(old @ Record::Hash(_))) => amend(old, &field, random.bool(), deadline),
+                _ => continue,
+            };
+            changes.insert(key.clone(), change);
+            model.insert(key, whole);
+        }
+        let batch = rig.batch(changes);
+        if random.u8(..30) == 0 {
+            rig.purge_after(batch);
+            model.clear();
+        } else {
+            wait(rig.keeper.commit(batch.into())).unwrap();
+        }
+        match random.u8(..20) {
+            0 => rig = rig.restart(),
+            1 => wait(rig.keeper.compact(clock::now())).unwrap(),
+            2..8 => drop(wait(rig.keeper.tidy(clock::now())).unwrap()),
+            _ => {}
+        }
+        model.retain(|_, record| *record != Record::Absent);
+        for key in numbered(100) {
+            assert_eq!(&rig.load(&key), model.get(&key).unwrap_or(&Record::Absent));
+            assert!(!model.contains_key(&key) || rig.keeper.may_hold(rig.name(key.as_bytes())));
+        }
+        let expiring = model.values().filter_map(Record::deadline).count();
+        assert_eq!(rig.counts(), (model.len() as u64, expiring as u64));
+    }
+    rig.put(numbered(100).map(|key| (key, Record::Absent)));
+    rig.tidy_up(clock::now());
+    assert_eq!(rig.rows(), ROWS_WHEN_EMPTY);
+    assert_eq!(rig.restart().last_version, u64::from(u32::MAX));
+}
+
+pub fn keys_and_fields_of_every_length_stay_apart<M: Medium>() {
+    let mut names = vec![Vec::new()];
+    for len in [1, 32, 256, 257, 65_535] {
+        names.extend([0, 1, 255].map(|last| [vec![0; len - 1], vec![last]].concat()));
+    }
+    let (rig, deadline) = (Rig::<M>::new(), Some(in_hours(1)));
+    let all = hash(names.iter().zip(names.iter().rev()), deadline);
+    rig.put(names.iter().map(|name| (name, bytes(name, deadline))));
+    rig.put([("all", all.clone())]);
+    let rig = rig.restart();
+    assert!(names.iter().all(|name| rig.load(name) == bytes(name, deadline)));
+    assert!(rig.load("all") == all);
+    rig.tidy_up(in_hours(2));
+    assert_eq!(rig.rows(), ROWS_WHEN_EMPTY);
+}
+
+pub fn a_scan_meets_each_key_once<M: Medium>() {
+    let rig = Rig::<M>::new();
+    // Among this many keys, some share a position.
+    rig.put(numbered(60_000).map(|key| (key.clone(), bytes(key, None))));
+    rig.put([("expired", bytes("", Some(clock::now())))]);
+    let (mut keys, mut cursor) = (Vec::new(), 0);
+    loop {
+        let page = wait(rig.keeper.scan(rig.space, Step { cursor, count: 2, with_values: true }));
+        let page = page.unwrap();
+        assert!(page.entries.iter().all(|entry| entry.key == entry.value));
+        keys.extend(page.entries.into_iter().map(|entry| String::from_utf8(entry.key).unwrap()));
+        if page.next == 0 {
+            break;
+        }
+        assert!((cursor + 1..SCAN_CURSORS).contains(&page.next));
+        cursor = page.next;
+    }
+    keys.sort_by_key(|key| key.parse::<usize>().unwrap());
+    assert!(keys.into_iter().eq(numbered(60_000)));
+    let beyond = wait(rig.keeper.scan(rig.space, Step::keys_from(u64::MAX))).unwrap();
+    assert!(beyond.next == 0 && beyond.entries.is_empty());
+}
+
+pub fn purged_replaced_and_expired_rows_are_swept_across_restarts<M: Medium>() {
+    let mut rig = Rig::<M>::new();
+    let large = |deadline| hash(numbered(3000).zip(numbered(3000)), deadline);
+    rig.put(numbered(3000).map(|key| (key, bytes("old", Some(in_hours(1))))));
+    rig.put([("purged", large(None))]);
+    rig.purge_after(rig.batch([("in the same batch", large(None))]));
+    rig.put([("replaced", large(None)), ("expired", large(Some(clock::now())))]);
+    rig.put([("replaced", bytes("new", None))]);
+    let mut steps = 0;
+    while wait(rig.keeper.tidy(clock::now())).unwrap() {
+        (rig, steps) = (rig.restart(), steps + 1);
+    }
+    assert!(steps > 1);
+    assert_eq!((rig.rows(), rig.counts()), (ROWS_WHEN_EMPTY + 1, (1, 0)));
+}
+
+pub fn tidying_stops_at_the_horizon<M: Medium>() {
+    let (rig, early, late) = (Rig::<M>::new(), in_hours(1), in_hours(2));
+    rig.put([("early", bytes("", Some(early))), ("late", bytes("", Some(late)))]);
+    rig.tidy_up(Time::from_micros(early.micros() - 1));
+    assert_eq!(rig.counts(), (2, 2));
+    rig.tidy_up(early);
+    assert_eq!((rig.counts(), rig.load("early")), ((1, 1), Record::Absent));
+    // One that lies behind the steps taken so far.
+    rig.put([("early", bytes("", Some(clock::now())))]);
+    assert_eq!(rig.counts(), (2, 2));
+    rig.tidy_up(early);
+    assert_eq!(rig.counts(), (1, 1));
+}
+
+pub fn the_filter_grows_without_missing_a_key<M: Medium>() {
+    let mut rig = Rig::<M>::new();
+    let passing = |rig: &Rig<M>, prefix: &str, count| {
+        let passes =
+            |key: &String| rig.keeper.may_hold(rig.name((prefix.to_owned() + key).as_bytes()));
+        numbered(count).filter(passes).count()
+    };
+    let filter_bytes = |rig: &Rig<M>| {
+        rig.tidy_up(clock::now());
+        let mut report = Report::default();
+        rig.keeper.report(&mut report);
+        report.disk.unwrap().filter_bytes
+    };
+    let small = filter_bytes(&rig);
+    for count in (1..=40).map(|thousands| thousands * 1000) {
+        rig.put(numbered(count).skip(count - 1000).map(|key| (key, bytes("", None))));
+        rig.tidy_up(clock::now());
+        assert_eq!(passing(&rig, "", count), count);
+    }
+    wait_until(|| filter_bytes(&rig) > small && passing(&rig, "absent", 10_000) < 200);
+    rig = rig.restart();
+    assert_eq!(passing(&rig, "", 40_000), 40_000);
+    rig.purge_after(Default::default());
+    wait_until(|| filter_bytes(&rig) == small);
+}
+
+pub fn deadlines_ignore_the_wall_clock_within_a_boot<M: Medium>() {
+    let (mut rig, deadline) = (Rig::<M>::new(), in_hours(1));
+    rig.put([("key", bytes("", Some(deadline))), ("far", bytes("", Some(Time::MAX)))]);
+    for wall in [0, u64::MAX / 4] {
+        rig = Rig::open(rig.stop(), &Reading { wall, ..Reading::now() });
+        assert_eq!(rig.load("key").deadline(), Some(deadline));
+        assert_eq!(rig.load("far").deadline(), Some(Time::MAX));
+    }
+    let now = Reading::now();
+    let shift = now.shift + HOUR_MICROS as i64;
+    let rig =
+        Rig::open(rig.stop(), &Reading { shift, monotonic: now.monotonic.after(HOUR), ..now });
+    assert_eq!(rig.load("key").deadline(), Some(deadline.after(HOUR)));
+}
+
+pub fn deadlines_follow_the_wall_clock_over_a_reboot_but_never_back<M: Medium>() {
+    let minutes_left = |rig: &Rig<M>, key| {
+        rig.load(key).deadline().unwrap().since(clock::now()).as_secs().div_ceil(60)
+    };
+    let reboot = |rig: Rig<M>, boot, hours: i64| {
+        let wall = Reading::now().wall.saturating_add_signed(hours * HOUR_MICROS as i64);
+        Rig::open(rig.stop(), &Reading { boot, wall, ..Reading::now() })
+    };
+    let rig = Rig::<M>::new();
+    rig.put([("one", bytes("", Some(in_hours(1)))), ("three", bytes("", Some(in_hours(3))))]);
+    let rig = reboot(rig, 1, 2);
+    assert_eq!(minutes_left(&rig, "one"), 0);
+    assert!((55..=60).contains(&minutes_left(&rig, "three")));
+    // It removes nothing, and only leaves its mark.
+    rig.put([("other", Record::Absent)]);
+    let rig = reboot(rig, 2, -100);
+    assert_eq!(minutes_left(&rig, "one"), 0);
+    assert!((55..=60).contains(&minutes_left(&rig, "three")));
+}
+
+pub fn a_backup_is_of_one_moment<M: Medium>() {
+    let mut rig = Rig::<M>::new();
+    let large = hash(numbered(30_000).zip(numbered(30_000)), None);
+    rig.put(numbered(2000).map(|key| (key, bytes([7; 500], None))));
+    rig.put([("hash", large.clone()), ("expired", bytes("", Some(clock::now())))]);
+    let (mut copy, mut file) = (wait(rig.keeper.backup()).unwrap(), Vec::new());
+    let regions = rig.regions.clone();
+    loop {
+        let piece = wait(copy.next()).unwrap();
+        if piece.is_empty() {
+            break;
+        }
+        file.extend(piece);
+        rig.purge_after(Default::default());
+        wait(rig.keeper.compact(clock::now())).unwrap();
+    }
+    let medium = M::new();
+    let mut writer = Writer::create(medium.open(), SHARES, &Reading::now()).unwrap();
+    backup::restore(Frames::open(&*file).unwrap(), &mut writer).unwrap();
+    drop(writer);
+    let restored = Rig::open(medium, &Reading::now());
+    assert_eq!((&restored.regions, restored.counts()), (&regions, (2001, 0)));
+    assert!(restored.load("hash") == large && restored.load("1999") == bytes([7; 500], None));
+}

@@ -1,0 +1,61 @@
+//! The tier over an engine that fails.
+
+use std::sync::Arc;
+
+use localcached_shm_layout::clock;
+
+use super::memory::{Fault, Memory};
+use super::rig::{Rig, bytes, hash, in_hours, wait};
+use crate::tier::{Record, Step};
+
+#[test]
+fn recovery_tells_whether_a_failed_commit_took_effect() {
+    for fault in [Fault::Full, Fault::WriteLands] {
+        let rig = Rig::<Arc<Memory>>::new();
+        rig.put([("old", hash([("field", "value")], None))]);
+        let (old, new) = (rig.load("old"), bytes("new", Some(in_hours(1))));
+        let batch = Arc::new(rig.batch([("old", new.clone()), ("new", new.clone())]));
+
+        rig.medium.set_fault(Some(fault));
+        let failure = wait(rig.keeper.commit(batch.clone())).unwrap_err();
+        assert!(failure.0.starts_with("the disk is full"), "{failure}");
+        assert!(wait(rig.keeper.recover()).is_err());
+        rig.medium.set_fault(None);
+        assert!(wait(rig.keeper.compact(clock::now())).is_err());
+        assert_eq!((rig.load("old"), rig.load("new"), rig.counts()), (old, Record::Absent, (1, 0)));
+
+        let took_effect = wait(rig.keeper.recover()).unwrap();
+        assert_eq!(took_effect, fault == Fault::WriteLands);
+        if !took_effect {
+            wait(rig.keeper.commit(batch)).unwrap();
+        }
+        assert_eq!((rig.load("old"), rig.load("new"), rig.counts()), (new.clone(), new, (2, 2)));
+        assert!(rig.keeper.may_hold(rig.name(b"new")));
+    }
+}
+
+#[test]
+fn a_commit_after_failed_tidying_recovers_by_itself() {
+    for fault in [Fault::Full, Fault::WriteLands] {
+        let rig = Rig::<Arc<Memory>>::new();
+        rig.put([("key", bytes("", Some(clock::now())))]);
+        rig.medium.set_fault(Some(fault));
+        assert!(wait(rig.keeper.tidy(clock::now())).is_err());
+        rig.medium.set_fault(None);
+        rig.put([("key", bytes("", None))]);
+        assert_eq!(rig.counts(), (1, 0));
+    }
+}
+
+#[test]
+fn what_cannot_be_read_is_an_error_and_never_a_miss() {
+    let rig = Rig::<Arc<Memory>>::new();
+    rig.put([("key", hash([("field", "value")], None))]);
+    rig.medium.set_fault(Some(Fault::Unreadable));
+    assert!(wait(rig.keeper.load(rig.name(b"key"))).is_err());
+    assert!(wait(rig.keeper.scan(rig.space, Step::keys_from(0))).is_err());
+    assert!(wait(rig.keeper.backup()).is_err());
+    assert!(wait(rig.keeper.commit(rig.batch([("key", Record::Absent)]).into())).is_err());
+    rig.medium.set_fault(None);
+    assert_eq!((wait(rig.keeper.recover()), rig.counts()), (Ok(false), (1, 0)));
+}

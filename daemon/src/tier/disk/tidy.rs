@@ -1,0 +1,171 @@
+//! The writer's own work, in short steps: sweeping dead rows away, and removing expired entries.
+
+use std::io::Result;
+use std::sync::atomic::Ordering::Relaxed;
+
+use localcached_store::Time;
+
+use super::clock::MARK_MICROS;
+use super::coding::damaged;
+use super::engine::Snapshot;
+use super::rows::{self, DEADLINE, ENTRY, GRAVE, Head, Place};
+use super::writer::{Draft, Previous, Writer};
+
+/// A step of either kind takes this many rows, or twice as many as were committed since the last.
+const MIN_STEP_ROWS: usize = 1024;
+const MAX_STEP_ROWS: usize = 1 << 17;
+/// A row counts once more for each stretch of this size, since it has to be read.
+const ROW_BYTES: usize = 4096;
+/// Less than this is not worth a whole compaction.
+const MIN_DEAD_BYTES: u64 = 1 << 20;
+
+/// Where the steps go on. Starting over would be right too, but wades through the removed rows.
+#[derive(Debug, Default)]
+pub struct Progress {
+    /// No entry has an earlier deadline.
+    least_deadline: u64,
+    /// The first row that is left in the grave being swept.
+    sweep_from: Option<Vec<u8>>,
+    committed_rows: usize,
+}
+
+impl Progress {
+    pub fn start_over(&mut self) {
+        *self = Self::default();
+    }
+
+    pub fn note_deadline(&mut self, deadline: u64) {
+        self.least_deadline = self.least_deadline.min(deadline);
+    }
+
+    pub fn note_commit(&mut self, rows: usize) {
+        self.committed_rows += rows;
+    }
+}
+
+/// What is left after a step.
+#[derive(Clone, Copy, Debug)]
+pub struct Left {
+    pub has_expired: bool,
+    pub swept: u64,
+    pub dug: u64,
+}
+
+impl Left {
+    pub fn is_any(self) -> bool {
+        self.has_expired || self.swept < self.dug
+    }
+}
+
+impl Writer {
+    pub fn tidy(&mut self, horizon: Time) -> Result<Left> {
+        self.attempt(|writer| {
+            let (snapshot, mut draft) = (writer.shared.engine.snapshot()?, Draft::default());
+            let committed = std::mem::take(&mut writer.progress.committed_rows);
+            let rows = (2 * committed).clamp(MIN_STEP_ROWS, MAX_STEP_ROWS);
+            writer.sweep(&*snapshot, &mut draft, rows)?;
+            let horizon = writer.shared.clock.stored(horizon);
+            let expired = writer.expire(&*snapshot, &mut draft, horizon, rows)?;
+            if !draft.changes.is_empty() || writer.is_mark_due(&*snapshot)? {
+                writer.write(draft)?;
+            }
+            writer.shared.counts.expired.fetch_add(expired, Relaxed);
+            let has_expired = writer.progress.least_deadline <= horizon;
+            Ok(Left { has_expired, swept: writer.ledger.swept, dug: writer.ledger.dug })
+        })
+    }
+
+    /// Whether to compact the whole engine now. Its own compaction is driven by writes, and would
+    /// leave removed rows on an idle disk.
+    pub fn take_compaction(&mut self) -> bool {
+        let (engine, dead) = (&self.shared.engine, self.ledger.dead_bytes);
+        let is_due = dead >= MIN_DEAD_BYTES.max(engine.bytes() / 2)
+            && engine.free_bytes().is_ok_and(|free| free > engine.bytes());
+        if is_due {
+            self.ledger.dead_bytes = 0;
+        }
+        is_due
+    }
+
+    fn sweep(&mut self, snapshot: &dyn Snapshot, draft: &mut Draft, mut rows: usize) -> Result<()> {
+        while self.ledger.swept < self.ledger.dug && rows > 0 {
+            let grave = rows::prefix(GRAVE, &[self.ledger.swept]);
+            let prefix = self.shared.engine.get(&grave)?;
+            let prefix = prefix.ok_or_else(|| damaged("a row to sweep is missing"))?;
+            let from = self.progress.sweep_from.take().unwrap_or_else(|| prefix.clone());
+            snapshot.range(&from, &rows::end_of(&prefix), &mut |row, value| {
+                if rows == 0 {
+                    self.progress.sweep_from = Some(row.to_vec());
+                    return Ok(false);
+                }
+                rows = rows.saturating_sub(1 + value.len() / ROW_BYTES);
+                draft.changes.remove(row);
+                self.ledger.dead_bytes += (row.len() + value.len()) as u64;
+                if row[0] == ENTRY
+                    && let deadline @ 1.. = Head::decode(row, value)?.deadline
+                {
+                    draft.changes.remove(&rows::deadline_row(deadline, row));
+                }
+                Ok(true)
+            })?;
+            if self.progress.sweep_from.is_none() {
+                draft.changes.remove(&grave);
+                self.ledger.swept += 1;
+                rows = rows.saturating_sub(1);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many entries of live keyspaces it removed.
+    fn expire(
+        &mut self,
+        snapshot: &dyn Snapshot,
+        draft: &mut Draft,
+        horizon: u64,
+        mut rows: usize,
+    ) -> Result<u64> {
+        let (from, to, mut expired) = (self.progress.least_deadline, horizon + 1, 0);
+        if from >= to {
+            return Ok(0);
+        }
+        self.progress.least_deadline = to;
+        let [from, to] = [from, to].map(|time| rows::prefix(DEADLINE, &[time]));
+        snapshot.range(&from, &to, &mut |listing, _| {
+            let (deadline, row) = rows::split_deadline_row(listing)?;
+            if rows == 0 {
+                self.progress.least_deadline = deadline;
+                return Ok(false);
+            }
+            let value = self.shared.engine.get(row)?.unwrap_or_default();
+            let head = Head::decode(row, &value).ok().filter(|head| head.deadline == deadline);
+            let head = head.ok_or_else(|| damaged("a deadline has no entry"))?;
+            rows = rows.saturating_sub(1 + value.len() / ROW_BYTES);
+            let place = Place::of_row(row)?;
+            self.recent.take(self.recent.print(place, head.key));
+            let previous = Previous::of(&head, listing.len() + row.len() + value.len());
+            self.replace(draft, place.floor, row, Some(previous), None);
+            expired += u64::from(self.censuses.contains_key(&place.floor));
+            Ok(true)
+        })?;
+        Ok(expired)
+    }
+
+    /// Whether a reboot now could misplace deadlines, or bring back an entry that is about to expire.
+    fn is_mark_due(&self, snapshot: &dyn Snapshot) -> Result<bool> {
+        let (clock, mark) = (self.shared.clock, self.ledger.mark);
+        if self.censuses.values().all(|census| census.expiring == 0) {
+            return Ok(false);
+        }
+        let (now, mut is_due) = (clock.now(), clock.has_left(&mark));
+        if now >= mark.time + MARK_MICROS {
+            let [from, to] = [mark.time, now + MARK_MICROS]
+                .map(|time| rows::prefix(DEADLINE, &[time.max(self.progress.least_deadline)]));
+            snapshot.range(&from, &to, &mut |_, _| {
+                is_due = true;
+                Ok(false)
+            })?;
+        }
+        Ok(is_due)
+    }
+}
