@@ -18,7 +18,7 @@ test-loom:
 
 test-host:
 	@.ci/install-packages util-linux mount libfaketime
-	cargo test --locked $(AS_ROOT) --features localcached/host-tests --test host --test real_pressure
+	cargo test --locked $(AS_ROOT) --features localcached/host-tests --test host --test real_pressure --test disk_host
 
 test-deploy:
 	@.ci/install-packages systemd dpkg-dev binutils man-db git
@@ -37,7 +37,7 @@ lint:
 bench:
 	@.ci/install-packages redis-server memcached
 	cargo build --locked --release
-	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench memory --bench criterion
+	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench memory --bench disk --bench criterion
 
 # make hit-ratio TRACE=file CAPACITY=entries
 hit-ratio:
