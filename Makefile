@@ -24,7 +24,7 @@ test-redis:
 
 test-host:
 	@.ci/install-packages util-linux mount libfaketime
-	cargo test --locked $(AS_ROOT) --features localcached/host-tests --test host --test real_pressure
+	cargo test --locked $(AS_ROOT) --features localcached/host-tests --test host --test real_pressure --test disk_host
 
 test-deploy:
 	@.ci/install-packages systemd dpkg-dev binutils man-db git
