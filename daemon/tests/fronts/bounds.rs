@@ -131,7 +131,7 @@ fn costly_patterns_are_refused_and_starry_ones_are_not_costly() {
 fn an_error_that_quotes_the_request_stays_one_line() {
     let daemon = Daemon::start_with_resp(&[]);
     let mut resp = daemon.resp();
-    let reply = resp.call(&["x\r\n+OK", "\n"]).to_string();
-    assert!(reply.starts_with("-ERR unknown command") && !reply.contains(['\r', '\n']));
+    let reply = resp.call(&["x\r\n+OK", "\n\x1b[2J"]).to_string();
+    assert!(reply.starts_with("-ERR unknown command") && !reply.contains(char::is_control));
     assert_eq!(resp.say("PING"), "PONG");
 }

@@ -307,7 +307,7 @@ impl Journal {
     }
 
     pub(super) fn hurry(&mut self) {
-        if !std::mem::replace(&mut self.is_awaited, true) {
+        if self.open_since.is_some() && !std::mem::replace(&mut self.is_awaited, true) {
             self.stirred.notify_one();
         }
     }
