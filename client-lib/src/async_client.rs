@@ -12,8 +12,9 @@ use crate::handle::{self, Handle};
 use crate::process::ForkSafe;
 use crate::socket::{Mode, run_blocking};
 use crate::{
-    AsyncSubscription, Batch, ConnectOptions, Cursor, DelOptions, ErrorKind, Format, Metadata,
-    Page, Reply, Result, Revalidated, SetOptions, Stats, Value, Version,
+    AsyncLeases, AsyncSubscription, Batch, ConnectOptions, Cursor, DelOptions, Error, ErrorKind,
+    Format, LoadOptions, Metadata, Page, Reply, Result, Revalidated, SetOptions, Stats, Value,
+    Version,
 };
 
 /// How often `peek` starts an attempt to attach, at most.
@@ -108,6 +109,27 @@ impl AsyncClient {
             Some(answer) => Ok(answer),
             None => self.handle.get_if_changed(key.as_ref(), known).await,
         }
+    }
+
+    /// See [`Client::get_or_load`]. If the call is cancelled, a waiter takes over.
+    #[inline]
+    pub async fn get_or_load<V: Into<Vec<u8>>, E: From<Error>, F: Future<Output = Result<V, E>>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        format: Format,
+        options: LoadOptions,
+        load: impl FnOnce() -> F,
+    ) -> Result<Value, E> {
+        let key = key.as_ref();
+        match self.get(key).await? {
+            Some(value) if !options.is_due(&value) => Ok(value),
+            old => Box::pin(self.handle.load((key, old), format, options, load)).await,
+        }
+    }
+
+    /// See [`Client::leases`].
+    pub fn leases(&self) -> AsyncLeases {
+        AsyncLeases::new(&self.handle)
     }
 
     /// See [`Client::get_field`].

@@ -7,8 +7,8 @@ use std::time::Duration;
 use crate::handle::{self, Handle};
 use crate::socket::{Mode, run_blocking};
 use crate::{
-    Batch, ConnectOptions, Cursor, DelOptions, ErrorKind, Format, Metadata, Page, Reply, Result,
-    Revalidated, SetOptions, Stats, Subscription, Value, Version,
+    Batch, ConnectOptions, Cursor, DelOptions, Error, ErrorKind, Format, Leases, LoadOptions,
+    Metadata, Page, Reply, Result, Revalidated, SetOptions, Stats, Subscription, Value, Version,
 };
 
 /// A handle to the cache. Make one for the whole process, and share or clone it.
@@ -87,6 +87,43 @@ impl Client {
             Some(answer) => Ok(answer),
             None => run_blocking(self.0.get_if_changed(key.as_ref(), known)),
         }
+    }
+
+    /// Reads a key, and loads it if nobody on the host has. Of all who miss it, in any process, one
+    /// runs its `load` and the others wait for that value. If it fails, dies or takes too long, one of
+    /// them takes over.
+    ///
+    /// If the key is written, deleted or purged during the load, the loaded value is returned but not
+    /// stored. The same goes if the daemon cannot take it just then.
+    ///
+    /// ```no_run
+    /// # use localcached_client::{Client, Format, LoadOptions};
+    /// # let cache = Client::connect("/run/localcached.sock")?;
+    /// let options = LoadOptions::new().ttl(std::time::Duration::from_secs(60));
+    /// let motd = cache.get_or_load("web:files:motd", Format::Raw, options, || {
+    ///     Ok::<_, Box<dyn std::error::Error>>(std::fs::read("/etc/motd")?)
+    /// })?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    pub fn get_or_load<V: Into<Vec<u8>>, E: From<Error>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        format: Format,
+        options: LoadOptions,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Value, E> {
+        match self.get(&key)? {
+            Some(value) if !options.is_due(&value) => Ok(value),
+            old => {
+                run_blocking(self.0.load((key.as_ref(), old), format, options, || async { load() }))
+            }
+        }
+    }
+
+    /// Leases in this client's region. The daemon is not asked yet.
+    pub fn leases(&self) -> Leases {
+        Leases::new(&self.0)
     }
 
     /// Reads one field of a hash without copying its value. `None` if the key or the field is missing.

@@ -29,6 +29,7 @@ mod error;
 mod event;
 mod handle;
 mod hashes;
+mod leases;
 pub mod names;
 mod options;
 mod process;
@@ -49,6 +50,9 @@ pub use batch::{Batch, Reply};
 pub use client::Client;
 pub use error::{Error, ErrorKind, Result};
 pub use event::{Change, Event};
+#[cfg(feature = "tokio")]
+pub use leases::AsyncLeases;
+pub use leases::{Claim, Fill, Lease, Leases, LoadOptions};
 pub use options::{ConnectOptions, DelOptions, SetOptions};
 pub use scan::{Cursor, Page};
 pub use socket::default_socket_path;

@@ -62,6 +62,29 @@ impl Value {
         Self { bytes, metadata: Metadata(facts) }
     }
 
+    /// What a loader returned, with the version that it was stored as, if it was.
+    pub(crate) fn loaded(
+        bytes: Vec<u8>,
+        format: Format,
+        version: Option<Version>,
+        ttl_ms: u64,
+    ) -> Self {
+        let format = layout::Format::from_code(format.code()).expect("every format has a code");
+        Self::new(
+            Held::copied(bytes),
+            facts_of(version.map_or(0, u64::from), ttl_ms, format, false),
+        )
+    }
+
+    pub(crate) fn expires_within(&self, span: Duration) -> bool {
+        self.metadata.0.deadline().is_some_and(|deadline| deadline.since(clock::now()) <= span)
+    }
+
+    pub(crate) fn into_stale(self) -> Self {
+        let facts = self.metadata.0;
+        Self::new(self.bytes, Facts::new(facts.version(), facts.deadline(), facts.format(), true))
+    }
+
     /// From the payload of a reply to FETCH.
     pub(crate) fn decode(payload: &[u8]) -> Result<Self> {
         let entry = reply::Entry::decode(payload).map_err(Error::bad_reply)?;
@@ -114,7 +137,8 @@ impl fmt::Debug for Value {
 pub struct Metadata(pub(crate) Facts);
 
 impl Metadata {
-    /// Identifies this value among all that any key has had.
+    /// Identifies this value among all that any key has had. It is zero for a value that was loaded
+    /// but could not be stored.
     #[inline]
     pub fn version(&self) -> Version {
         Version(self.0.version().0)
@@ -136,8 +160,8 @@ impl Metadata {
         Instant::now().checked_add(deadline.since(now))?.checked_sub(now.since(deadline))
     }
 
-    /// Whether the daemon served the value although it could not vouch for its freshness. That
-    /// takes a daemon that stands in front of another store.
+    /// Whether the value may be out of date. That takes a daemon with `--serve-stale`, or
+    /// [`LoadOptions::stale_for`](crate::LoadOptions::stale_for).
     #[inline]
     pub fn is_stale(&self) -> bool {
         self.0.is_stale()

@@ -27,6 +27,7 @@ sections! {
         removals: RemovalsReport,
         readers: ReadersReport,
         events: EventsReport,
+        leases: LeasesReport,
         connections: ConnectionsReport,
         invalid_keys: u64,
         latency_ns: BTreeMap<String, Distribution>,
@@ -157,6 +158,14 @@ sections! {
         topics: usize,
         published: u64,
         lagged: u64,
+    }
+
+    struct LeasesReport {
+        held: usize,
+        granted: u64,
+        waits: u64,
+        timed_out: u64,
+        refused: u64,
     }
 
     struct ConnectionsReport {

@@ -129,7 +129,7 @@ pub const INVALIDATE: u8 = 1;
 /// The event type that follows a write.
 pub const TABLE_CHANGED: u8 = 2;
 
-/// What the daemon sends a subscriber unasked.
+/// What the daemon sends unasked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Push<'a> {
     /// A key changed.
@@ -145,6 +145,8 @@ pub enum Push<'a> {
     },
     /// Events were missed.
     Lagged,
+    /// A lease that the connection waits for has ended.
+    LeaseEnded,
 }
 
 impl<'a> Push<'a> {
@@ -156,6 +158,7 @@ impl<'a> Push<'a> {
                     out.u8(Status::OK.0).u8(kind).key(topic.as_bytes()).key(key).u64(unix_ms)
                 }
                 Self::Lagged => out.u8(Status::LAGGED.0),
+                Self::LeaseEnded => out.u8(Status::LEASED.0),
             };
         });
     }
@@ -171,6 +174,7 @@ impl<'a> Push<'a> {
                 unix_ms: fields.u64()?,
             }),
             Status::LAGGED => Some(Self::Lagged),
+            Status::LEASED => Some(Self::LeaseEnded),
             _ => None,
         })
     }

@@ -45,6 +45,9 @@ mod opcode {
     pub const HASH_FETCH: u8 = 0x4b;
     pub const HASH_FETCH_ALL: u8 = 0x4c;
     pub const HASH_EDIT: u8 = 0x4d;
+    pub const LEASE: u8 = 0x4e;
+    pub const FILL: u8 = 0x4f;
+    pub const RELEASE: u8 = 0x50;
     pub const IN_REGION: u8 = 0x60;
     pub const ADMINISTER: u8 = 0x61;
 
@@ -112,6 +115,14 @@ pub enum Request<'a> {
         key: &'a [u8],
         edits: Vec<FieldEdit<'a>>,
     },
+    Lease {
+        hold_ms: u64,
+        items: Vec<Fetch<'a>>,
+    },
+    /// Each write with its lease's token.
+    Fill(Vec<(u64, Put<'a>)>),
+    /// Each key with its lease's token.
+    Release(Vec<(u64, &'a [u8])>),
     /// An order from the command line, in JSON.
     Administer(&'a [u8]),
 }
@@ -222,6 +233,13 @@ impl<'a> Request<'a> {
                 key: fields.key()?,
                 edits: list(fields, |fields| Ok((fields.key()?, fields.optional_value()?)))?,
             },
+            opcode::LEASE => {
+                Self::Lease { hold_ms: fields.u64()?, items: list(fields, Fetch::decode)? }
+            }
+            opcode::FILL => Self::Fill(list(fields, Put::decode_fill)?),
+            opcode::RELEASE => {
+                Self::Release(list(fields, |fields| Ok((fields.u64()?, fields.key()?)))?)
+            }
             opcode::ADMINISTER => Self::Administer(fields.value()?),
             _ => return Err(Fault::bad_payload("unknown opcode")),
         };
@@ -272,7 +290,9 @@ impl<'a> Request<'a> {
 
     fn item_count(&self) -> usize {
         match self {
-            Self::FetchMany(items) => items.len(),
+            Self::FetchMany(items) | Self::Lease { items, .. } => items.len(),
+            Self::Fill(items) => items.len(),
+            Self::Release(items) => items.len(),
             Self::PutMany(items) => items.len(),
             Self::RemoveMany(items) => items.len(),
             Self::HashFetch { fields, .. } => fields.len(),
@@ -319,6 +339,17 @@ impl<'a> Request<'a> {
             Self::HashEdit { quiet, key, edits } => {
                 let out = out.u8(opcode::HASH_EDIT).u8(u8::from(*quiet)).key(key);
                 append_list(out, edits, |&(field, value), out| out.key(field).optional_value(value))
+            }
+            Self::Lease { hold_ms, items } => {
+                append_list(out.u8(opcode::LEASE).u64(*hold_ms), items, Fetch::append)
+            }
+            Self::Fill(items) => append_list(out.u8(opcode::FILL), items, |(token, put), out| {
+                put.append(out.u64(*token))
+            }),
+            Self::Release(items) => {
+                append_list(out.u8(opcode::RELEASE), items, |(token, key), out| {
+                    out.u64(*token).key(key)
+                })
             }
             Self::Administer(order) => out.u8(opcode::ADMINISTER).value(order),
         };
@@ -372,6 +403,13 @@ impl<'a> Put<'a> {
             },
         };
         put.checked(format::RAW, "the format must be 0 (raw), 1 (JSON) or 2 (MessagePack)")
+    }
+
+    fn decode_fill(fields: &mut Fields<'a>) -> Result<(u64, Self), Fault> {
+        match (fields.u64()?, Self::decode(fields)?) {
+            fill @ (_, Self { condition: Condition::Always, .. }) => Ok(fill),
+            _ => Err(Fault::bad_payload("the lease is a fill's only condition")),
+        }
     }
 
     #[inline]

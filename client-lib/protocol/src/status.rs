@@ -13,6 +13,10 @@ impl Status {
     pub const NOT_MODIFIED: Self = Self(0x02);
     /// The condition of a write did not hold.
     pub const CONFLICT: Self = Self(0x03);
+    /// The connection now holds the key's lease. In a push: a lease that it waits for has ended.
+    pub const LEASED: Self = Self(0x04);
+    /// The key's lease is taken.
+    pub const BUSY: Self = Self(0x05);
     /// The request is malformed.
     pub const BAD_PAYLOAD: Self = Self(0x10);
     /// The format is not one that the request takes.

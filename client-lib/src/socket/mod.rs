@@ -133,14 +133,14 @@ impl Daemon {
         })
     }
 
-    fn take_idle(&self) -> Option<Connection> {
+    pub(crate) fn take_idle(&self) -> Option<Connection> {
         self.idle.with(|idle| {
             idle.retain(|connection| !connection.is_inherited());
             idle.pop()
         })
     }
 
-    fn keep(&self, mut connection: Connection) {
+    pub(crate) fn keep(&self, mut connection: Connection) {
         connection.shrink_buffers();
         self.idle.with(|idle| {
             if idle.len() < POOL_SIZE {

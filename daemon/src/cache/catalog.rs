@@ -70,6 +70,7 @@ impl Turn<'_> {
     /// Removes every entry of the region with one store. False if there is no such region.
     pub(super) fn purge_region(&mut self, name: &str) -> Result<bool, Refusal> {
         self.peer.grant.require_in(name, Role::Admin)?;
+        self.void_leases(name, b"")?;
         let found = self.state.look_up_region(name);
         found.map(|number| self.purge(number)).transpose().map(|purged| purged.is_some())
     }
@@ -77,6 +78,7 @@ impl Turn<'_> {
     /// Purges every region that the peer has.
     pub(super) fn purge_all(&mut self) -> Result<(), Refusal> {
         self.peer.grant.require(Role::Admin)?;
+        self.state.leases.void_all(|region| self.peer.grant.covers(region), b"");
         let numbers: Vec<_> = self.visible_regions().collect();
         numbers.into_iter().try_for_each(|number| self.purge(number))
     }
@@ -87,6 +89,7 @@ impl Turn<'_> {
         if name == DEFAULT_REGION {
             return Err(Refusal::Invalid("the default region cannot be dropped"));
         }
+        self.void_leases(name, b"")?;
         let number = self.state.look_up_region(name).ok_or(Refusal::NoRegion)?;
         self.cache.0.upkeep_wanted.notify_one();
         self.state.replace_region(number, None, self.now)

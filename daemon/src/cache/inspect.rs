@@ -102,6 +102,7 @@ impl Turn<'_> {
                 published: state.hub.published,
                 lagged: state.hub.dropped,
             },
+            leases: state.leases.report(),
             connections,
             invalid_keys: state.metrics.invalid_keys,
             latency_ns: state.metrics.latencies(),

@@ -50,6 +50,7 @@ operations! {
     Auth "auth",
     Connection "connection",
     Administer "administer",
+    Lease "lease",
 }
 
 /// Reads that the daemon answered. They are counted while the entry is borrowed.

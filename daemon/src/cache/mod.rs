@@ -16,6 +16,7 @@ mod hashes;
 mod inspect;
 mod keys;
 mod keyspace;
+mod leases;
 mod listing;
 mod metrics;
 mod op;
@@ -47,6 +48,7 @@ pub use self::documents::search;
 pub use self::events::{EventKind, EventMark, Interest, Notice, SubscriberId};
 pub use self::fields::Fields;
 pub use self::keyspace::{Expiry, Keyspace, Value};
+pub use self::leases::{Claim, ClaimantId};
 pub use self::listing::{Listing, Pages, random_key};
 pub use self::metrics::Operation;
 pub use self::op::{Action, Condition, Op, Outcome, Reply};
@@ -96,6 +98,7 @@ impl Cache {
             regions: regions::Regions::default(),
             hub: events::Hub::new(settings.pubsub_capacity, settings.key_rule),
             watches: watches::Watches::default(),
+            leases: leases::Leases::default(),
             backing: None,
             wall_clock: wall_clock::WallClock::default(),
             readers: HashMap::new(),

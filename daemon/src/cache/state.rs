@@ -8,6 +8,7 @@ use localcached_store::{
 
 use super::backing::Backing;
 use super::events::{EventKind, Hub};
+use super::leases::Leases;
 use super::metrics::Metrics;
 use super::regions::Regions;
 use super::wall_clock::WallClock;
@@ -23,6 +24,7 @@ pub(super) struct State {
     pub(super) regions: Regions,
     pub(super) hub: Hub,
     pub(super) watches: Watches,
+    pub(super) leases: Leases,
     pub(super) backing: Option<Box<Backing>>,
     pub(super) wall_clock: WallClock,
     pub(super) readers: HashMap<ReaderId, Peer>,
@@ -118,6 +120,8 @@ impl State {
             Change::Deadline(_) => None,
         };
         let event = kind.filter(|_| !quiet);
+        // Even if the change is refused: whoever wanted it knows of something newer than the loader.
+        self.leases.void(&self.regions[region].record.name, key);
         if self.backing.is_some() {
             self.require_no_upstream()?;
             self.journal_change(region, key, change, event, now)?;

@@ -87,7 +87,7 @@ impl<P: Protocol> Connection<P> {
             let owes = replies.out.len() > 0 || replies.any_pending() || !self.is_flushed;
             // After a write there may be room for more events, or for a queued reply.
             progressed |= (wrote || took_events)
-                && (pause == Pause::Backlog || replies.any_pending() || link.subscriber.is_some());
+                && (pause == Pause::Backlog || replies.any_pending() || link.is_pushed_to());
             progressed |=
                 pause == Pause::NeedInput && *intake == Intake::Open && self.read(context);
             self.pipeline.note_buffers(owes);

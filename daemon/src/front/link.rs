@@ -8,7 +8,8 @@ use super::gate::Gate;
 use super::limits::{ALLOWANCE_BYTES, Seat};
 use super::replies::{PendingReply, Replies};
 use crate::cache::{
-    Answer, EventMark, Need, Notice, Op, Operation, Refusal, Reply, SubscriberId, Turn, Wait,
+    Answer, ClaimantId, EventMark, Need, Notice, Op, Operation, Refusal, Reply, SubscriberId, Turn,
+    Wait,
 };
 
 /// Appends a whole reply that says why a request was refused.
@@ -36,6 +37,9 @@ pub trait Protocol: Send + 'static {
     fn push(&self, _out: &mut Vec<u8>, _notice: &Notice) -> bool {
         false
     }
+
+    /// Appends the push that follows the end of an awaited lease.
+    fn push_lease_news(&self, _out: &mut Vec<u8>) {}
 
     /// The length of the unfinished request in `input`, if the stream can go on without it.
     fn announced_len(&self, _input: &[u8]) -> Option<usize> {
@@ -74,6 +78,7 @@ pub struct Link {
     pub(super) waker: Waker,
     pub(super) wait: Wait,
     pub(super) subscriber: Option<SubscriberId>,
+    pub(super) claimant: Option<ClaimantId>,
     /// The last event that a waiting request lets out first. Later ones cannot hold it up.
     pub(super) events_until: Option<EventMark>,
     /// The reply to the current request, if that has been sent to the upstream.
@@ -93,6 +98,7 @@ impl Link {
             waker: Waker::noop().clone(),
             wait: Wait::default(),
             subscriber: None,
+            claimant: None,
             events_until: None,
             forwarded: None,
             is_forwarding: false,
@@ -167,6 +173,11 @@ impl Link {
                 }))
             }
         }
+    }
+
+    #[inline]
+    pub(super) fn is_pushed_to(&self) -> bool {
+        self.subscriber.is_some() || self.claimant.is_some()
     }
 
     /// Whether events from before the current request have yet to be sent.

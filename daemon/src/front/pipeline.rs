@@ -169,13 +169,18 @@ impl<P: Protocol> Pipeline<P> {
 
     /// Moves events to the output while there is room. True if it moved any.
     pub(super) fn take_events(&mut self) -> bool {
-        let Some(subscriber) = self.link.subscriber.filter(|_| self.intake != Intake::Broken)
-        else {
+        if !self.link.is_pushed_to() || self.intake == Intake::Broken {
             return false;
-        };
+        }
         let (cache, peer) = (self.link.services.cache.clone(), self.link.gate.peer());
         let (mut turn, before) = (cache.turn(&peer), self.replies.out.len());
+        if before < MAX_UNSENT_FOR_EVENTS
+            && self.link.claimant.is_some_and(|id| turn.take_lease_news(id, &self.link.waker))
+        {
+            self.protocol.push_lease_news(self.replies.out.tail());
+        }
         while self.replies.out.len() < MAX_UNSENT_FOR_EVENTS
+            && let Some(subscriber) = self.link.subscriber
             && let Some(notice) = turn.next_notice(subscriber, &self.link.waker)
         {
             if !self.protocol.push(self.replies.out.tail(), &notice) {
@@ -200,6 +205,7 @@ impl<P: Protocol> Pipeline<P> {
         self.protocol.close(&mut turn);
         turn.release(&mut self.link.wait);
         self.link.subscriber.take().inspect(|&subscriber| turn.leave(subscriber));
+        self.link.claimant.take().inspect(|&claimant| turn.withdraw(claimant));
         drop(turn);
         (self.input, self.replies) = Default::default();
         self.note_buffers(false);

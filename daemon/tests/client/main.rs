@@ -14,6 +14,7 @@ mod go_between;
 mod guards;
 mod hashes;
 mod hit_cost;
+mod leases;
 mod methods;
 mod processes;
 mod regions;

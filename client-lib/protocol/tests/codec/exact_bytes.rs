@@ -50,6 +50,7 @@ fn pushes_have_their_specified_bytes() {
         ),
         (event(INVALIDATE), "19000000 80 00 01 0500 743a613a62 0500 613a623a63 0201000000000000"),
         (Push::Lagged, "02000000 80 15"),
+        (Push::LeaseEnded, "02000000 80 04"),
     ] {
         let mut out = Vec::new();
         push.encode(&mut out);

@@ -8,7 +8,7 @@ use localcached_protocol::{Status, frame};
 
 use super::encode::{self, Style};
 use super::{Call, Progress};
-use crate::cache::{Keyspace, Need, Op, Refusal, Role};
+use crate::cache::{Answer, Keyspace, Need, Op, Refusal, Role};
 use crate::front::link::NO_ROOM;
 
 impl Call<'_, '_> {
@@ -28,18 +28,31 @@ impl Call<'_, '_> {
         read(self.out, &keyspace, fetch, Style::Extended, self.link.room()).into()
     }
 
-    /// Values stop once the reply is as long as a request may be.
     pub(super) fn fetch_many(&mut self, items: &[Fetch<'_>]) -> Progress {
+        self.answer_each(items, Role::Reader, |call, fetch, room| {
+            let keyspace = call.turn.keyspace(call.region, Role::Reader)?;
+            read(call.out, &keyspace, fetch, Style::Extended, room)
+        })
+    }
+
+    /// One reply with a frame for each key, which `answer` appends, given the room for a value.
+    /// Values stop once the reply is as long as a request may be.
+    pub(super) fn answer_each(
+        &mut self,
+        items: &[Fetch<'_>],
+        role: Role,
+        mut answer: impl FnMut(&mut Self, &Fetch<'_>, usize) -> Result<(), Refusal>,
+    ) -> Progress {
         let keys = items.iter().map(|fetch| (self.region, fetch.key));
         ready!(self.link.prepare(self.turn, Need::Read, keys))?;
-        let keyspace = self.turn.keyspace(self.region, Role::Reader)?;
+        self.turn.peer().grant.require_in(self.region, role)?;
         let (room, max_bytes) = (self.link.room(), self.link.seat.limits.max_frame);
         let start = frame::begin(self.out, Status::OK.0);
         let first = self.out.len();
         for fetch in items {
             let so_far = self.out.len() - first;
             let room = if so_far > max_bytes { 0 } else { room.saturating_sub(so_far) };
-            match read(self.out, &keyspace, fetch, Style::Extended, room) {
+            match answer(self, fetch, room) {
                 Err(Refusal::Limit(_)) if so_far > max_bytes => encode::error(
                     self.out,
                     Status::TOO_LARGE,
@@ -104,6 +117,20 @@ impl Call<'_, '_> {
             return Ok(()).into();
         }
         let answers: Vec<_> = ops.map(|op| self.turn.submit(self.region, &op)).collect();
+        self.answer_all(answers);
+        Ok(()).into()
+    }
+
+    /// One reply with a frame for each write, now or once the upstream has answered them all.
+    pub(super) fn answer_all(&mut self, answers: Vec<Answer>) {
+        if !self.turn.has_upstream() {
+            return encode::ok(self.out, |out| {
+                for answer in answers {
+                    let Answer::Ready(reply) = answer else { unreachable!("nothing is sent on") };
+                    encode::reply(out, Style::Extended, &reply);
+                }
+            });
+        }
         self.link.forwarded = Some(Box::pin(async move {
             let mut payload = Vec::new();
             for answer in answers {
@@ -112,13 +139,12 @@ impl Call<'_, '_> {
             }
             encode::finished(Ok(payload))
         }));
-        Ok(()).into()
     }
 }
 
 /// Appends the reply to a read, unless its value is longer than `room`.
 #[inline]
-fn read(
+pub(super) fn read(
     out: &mut Vec<u8>,
     keyspace: &Keyspace<'_>,
     fetch: &Fetch<'_>,

@@ -2,6 +2,7 @@
 
 mod encode;
 mod entries;
+mod leases;
 mod orders;
 mod scans;
 mod translate;
@@ -9,6 +10,7 @@ mod translate;
 use std::task::{Poll, ready};
 
 use localcached_protocol::frame::{self, Split};
+use localcached_protocol::reply::Push;
 use localcached_protocol::wire::Append;
 use localcached_protocol::{Request, Status};
 use localcached_shm_layout::{clock, header};
@@ -72,6 +74,10 @@ impl Protocol for Session {
     fn push(&self, out: &mut Vec<u8>, notice: &Notice) -> bool {
         encode::notice(out, notice);
         true
+    }
+
+    fn push_lease_news(&self, out: &mut Vec<u8>) {
+        Push::LeaseEnded.encode(out);
     }
 
     fn announced_len(&self, input: &[u8]) -> Option<usize> {
@@ -156,6 +162,9 @@ impl Session {
             }
             Request::PutMany(ref items) => call.write_many(items.iter().map(translate::put)),
             Request::RemoveMany(ref items) => call.write_many(items.iter().map(translate::remove)),
+            Request::Lease { hold_ms, ref items } => call.lease(hold_ms, items),
+            Request::Fill(ref items) => call.fill(items),
+            Request::Release(ref items) => call.release(items).into(),
             Request::Scan { prefix, cursor } => {
                 return Poll::Ready(call.scan(prefix, cursor).map(Some));
             }
@@ -255,11 +264,22 @@ fn operation_of(request: &Request<'_>) -> Operation {
         Request::Stats | Request::Report => Operation::Stats,
         Request::Hello | Request::Ping => Operation::Ping,
         Request::Administer(_) => Operation::Administer,
+        Request::Lease { .. } | Request::Fill(_) | Request::Release(_) => Operation::Lease,
     }
 }
 
 #[inline]
 fn is_much_work(request: &Request<'_>) -> bool {
     use Request::*;
-    matches!(request, FetchMany(_) | PutMany(_) | RemoveMany(_) | Flush | Report | Unsubscribe(_))
+    matches!(
+        request,
+        FetchMany(_)
+            | PutMany(_)
+            | RemoveMany(_)
+            | Lease { .. }
+            | Fill(_)
+            | Flush
+            | Report
+            | Unsubscribe(_)
+    )
 }

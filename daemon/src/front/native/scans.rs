@@ -28,6 +28,9 @@ impl Call<'_, '_> {
     ) -> Result<PendingReply, Refusal> {
         let (cache, peer) = (self.turn.cache().clone(), self.turn.peer().clone());
         peer.grant.require_in(self.region, Role::Writer)?;
+        if cursor == 0 {
+            self.turn.void_leases(self.region, prefix)?;
+        }
         let step = keys_with(prefix.to_vec(), self.turn.listing(self.region)?, cursor);
         let (region, has_upstream) = (self.region.to_owned(), self.turn.has_upstream());
         let remove = async move {

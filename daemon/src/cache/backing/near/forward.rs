@@ -90,6 +90,8 @@ impl Turn<'_> {
         };
         let names: Option<Vec<_>> =
             regions.as_ref().map(|regions| regions.iter().map(String::as_str).collect());
+        let is_purged = |name: &str| names.as_ref().is_none_or(|names| names.contains(&name));
+        self.state.leases.void_all(is_purged, b"");
         let purging = self.state.near_mut().authority.purge(names.as_deref());
         Ok(self.once_answered(purging, move |state, replies| {
             let is_purged = |name: &str| {
@@ -163,6 +165,7 @@ impl Turn<'_> {
         self.peer
             .grant
             .require_in(region, if changes.is_empty() { Role::Reader } else { Role::Writer })?;
+        changes.iter().for_each(|(_, key, _)| self.state.leases.spoil(region, key));
         let (near, region) = (self.state.near_mut(), Arc::<str>::from(region));
         for (_, key, kind) in &changes {
             let expected = near.expected.entry((Arc::clone(&region), key.clone())).or_default();

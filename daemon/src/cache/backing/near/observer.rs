@@ -71,6 +71,7 @@ impl Observer for Cache {
 impl State {
     /// Forgets what is known of a key, and keeps what is being loaded for it from being stored.
     pub(super) fn drop_copy(&mut self, region: &str, key: &[u8], now: Time) {
+        self.leases.void(region, key);
         let Some(number) = self.regions.find(region) else { return };
         let name = NameRef { space: self.regions.space(number), key };
         self.store.remove(&self.store.key(number, key), now);
@@ -82,6 +83,7 @@ impl State {
     pub(super) fn drop_copies(&mut self, number: Region) {
         let floor = self.next_version();
         let record = RegionRecord { floor, ..(*self.regions[number].record).clone() };
+        self.leases.void_all(|region| region == &*record.name, b"");
         self.regions.set(number, Some(record.into()));
         self.store.purge(number, floor);
     }
