@@ -80,7 +80,7 @@ fn counts_scans_searches_conditions_and_hashes_cover_the_disk() {
         }
     }
     assert_eq!(keys.len(), 3003);
-    assert_eq!(resp.call(&["JSEARCH", "n = 7"]).to_string(), r#"[[doc {"n":7}]]"#);
+    assert_eq!(resp.call(&["JSEARCH", "$.n = 7"]).to_string(), r#"[[doc {"n":7}]]"#);
     let stored = daemon.client().set_if_absent("5", "x", Format::Raw, SetOptions::new());
     assert_eq!(stored.unwrap(), None);
     expect(

@@ -80,6 +80,25 @@ fn a_missing_shortened_or_changed_file_is_refused_after_a_crash_or_a_clean_stop(
 }
 
 #[test]
+fn an_outdated_manifest_is_refused_before_it_costs_the_newer_tables() {
+    let data = Data::new();
+    let mut daemon = data.start(&[]);
+    expect(&mut daemon.resp(), &[("SET old value", "OK")]);
+    daemon.end_with(SIGTERM);
+    let earlier = files(&data.path());
+    daemon.launch();
+    expect(&mut daemon.resp(), &[("SET new value", "OK")]);
+    daemon.end_with(SIGTERM);
+    for (path, (_, bytes)) in earlier {
+        let name = path.to_str().unwrap();
+        if ["lsm/current", "lsm/v", "lsm/tables/"].iter().any(|start| name.starts_with(start)) {
+            fs::write(data.path().join(path), bytes).unwrap();
+        }
+    }
+    assert!(data.refusal(&[]).contains("from different times"));
+}
+
+#[test]
 fn a_damaged_block_is_an_error_for_its_keys_and_never_a_miss() {
     let data = Data::new();
     let mut daemon = data.start(&[]);

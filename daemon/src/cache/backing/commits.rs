@@ -33,11 +33,18 @@ impl Cache {
                 let has_more = tier.tidy(horizon).await.unwrap_or(false);
                 next_tidy = Instant::now() + if has_more { Duration::ZERO } else { TIDY_INTERVAL };
             }
-            let standing = self.lock().backing().journal.standing();
+            let (standing, open_since) = {
+                let mut state = self.lock();
+                (state.backing().journal.standing(), state.backing().journal.open_since)
+            };
             let due = match standing {
                 Standing::Closed => return tier.close().await,
                 Standing::Empty => None,
-                Standing::Filling => Some(*lingers_until.get_or_insert(Instant::now() + LINGER)),
+                Standing::Filling => Some(*lingers_until.get_or_insert_with(|| {
+                    let waited =
+                        open_since.map_or(Duration::ZERO, |since| clock::now().since(since));
+                    Instant::now() + LINGER.saturating_sub(waited)
+                })),
                 Standing::Awaited => Some(Instant::now()),
             };
             if due.is_none_or(|due| Instant::now() < due) {

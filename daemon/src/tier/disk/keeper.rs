@@ -3,8 +3,8 @@
 use std::io::Result;
 use std::iter::repeat_n;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use localcached_store::Time;
@@ -25,6 +25,7 @@ const LOAD_THREADS: usize = 4;
 /// Scans, warming and backups have their own, so that they hold up no load.
 const SCAN_THREADS: usize = 2;
 const PAUSE_AFTER_FAILED_TIDYING: Duration = Duration::from_secs(5);
+const PAUSE_AFTER_FAILED_COMPACTION: Duration = Duration::from_secs(600);
 
 pub struct Disk {
     shared: Arc<Shared>,
@@ -39,7 +40,9 @@ struct Desk {
     writer: Writer,
     filterer: Crew<()>,
     compactor: Arc<Crew<Arc<Shared>>>,
-    is_compacting: Arc<AtomicBool>,
+    /// The automatic one that is under way, and the dead bytes that it will give back.
+    compaction: Option<(Work<()>, u64)>,
+    compaction_failed_at: Option<Instant>,
     /// Kept until the cache has let go of it, so that the serving thread need not free it.
     last_batch: Option<Arc<Batch>>,
     tidying_failed_at: Option<Instant>,
@@ -59,7 +62,8 @@ impl Disk {
             writer,
             filterer: Crew::start("disk-filter", [()])?,
             compactor: Arc::clone(&compactor),
-            is_compacting: Arc::default(),
+            compaction: None,
+            compaction_failed_at: None,
             last_batch: None,
             tidying_failed_at: None,
             _folder: folder,
@@ -139,12 +143,13 @@ impl Keeper for Disk {
             while left.swept < dug {
                 left = step().await?;
             }
-            let forget_dead_bytes = |desk: &mut Desk| {
-                desk.writer.ledger.dead_bytes = 0;
+            let dead_bytes = writer.run(|desk| Ok(desk.writer.ledger.dead_bytes)).await?;
+            compactor.run(|shared| shared.engine.compact()).await?;
+            let note = move |desk: &mut Desk| {
+                desk.writer.note_compaction(dead_bytes);
                 Ok(())
             };
-            writer.run(forget_dead_bytes).await?;
-            compactor.run(|shared| shared.engine.compact()).await
+            writer.run(note).await
         })
     }
 
@@ -171,16 +176,31 @@ impl Desk {
         })?;
         self.tidying_failed_at = None;
         self.renew_filter();
-        if !left.is_any() && !self.is_compacting.load(Relaxed) && self.writer.take_compaction() {
-            let is_compacting = Arc::clone(&self.is_compacting);
-            is_compacting.store(true, Relaxed);
-            drop(self.compactor.run(move |shared| {
-                let compacted = shared.engine.compact();
-                is_compacting.store(false, Relaxed);
-                compacted.inspect_err(|error| warn!("cannot compact the disk for now: {error}"))
-            }));
-        }
+        self.compact_if_due(left.is_any());
         Ok(left.is_any())
+    }
+
+    fn compact_if_due(&mut self, is_tidying: bool) {
+        if let Some((compaction, dead_bytes)) = &mut self.compaction {
+            match compaction.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+                Poll::Pending => return,
+                Poll::Ready(Ok(())) => self.writer.note_compaction(*dead_bytes),
+                Poll::Ready(Err(error)) => {
+                    warn!("cannot compact the disk for now: {error}");
+                    self.compaction_failed_at = Some(Instant::now());
+                }
+            }
+        }
+        let is_resting = self
+            .compaction_failed_at
+            .is_some_and(|at| at.elapsed() < PAUSE_AFTER_FAILED_COMPACTION);
+        self.compaction =
+            (!is_tidying && !is_resting && self.writer.is_compaction_due()).then(|| {
+                (
+                    self.compactor.run(|shared| shared.engine.compact()),
+                    self.writer.ledger.dead_bytes,
+                )
+            });
     }
 
     fn renew_filter(&self) {

@@ -27,6 +27,8 @@ pub struct Progress {
     /// The first row that is left in the grave being swept.
     sweep_from: Option<Vec<u8>>,
     committed_rows: usize,
+    /// Whether many rows were committed before the last step.
+    is_busy: bool,
 }
 
 impl Progress {
@@ -62,6 +64,7 @@ impl Writer {
         self.attempt(|writer| {
             let (snapshot, mut draft) = (writer.shared.engine.snapshot()?, Draft::default());
             let committed = std::mem::take(&mut writer.progress.committed_rows);
+            writer.progress.is_busy = committed >= MIN_STEP_ROWS;
             let rows = (2 * committed).clamp(MIN_STEP_ROWS, MAX_STEP_ROWS);
             writer.sweep(&*snapshot, &mut draft, rows)?;
             let horizon = writer.shared.clock.stored(horizon);
@@ -77,14 +80,16 @@ impl Writer {
 
     /// Whether to compact the whole engine now. Its own compaction is driven by writes, and would
     /// leave removed rows on an idle disk.
-    pub fn take_compaction(&mut self) -> bool {
-        let (engine, dead) = (&self.shared.engine, self.ledger.dead_bytes);
-        let is_due = dead >= MIN_DEAD_BYTES.max(engine.bytes() / 2)
-            && engine.free_bytes().is_ok_and(|free| free > engine.bytes());
-        if is_due {
-            self.ledger.dead_bytes = 0;
-        }
-        is_due
+    pub fn is_compaction_due(&self) -> bool {
+        let engine = &self.shared.engine;
+        !self.progress.is_busy
+            && self.ledger.dead_bytes >= MIN_DEAD_BYTES.max(engine.bytes() / 2)
+            && engine.free_bytes().is_ok_and(|free| free > engine.bytes())
+    }
+
+    /// Stops counting what a compaction has given back.
+    pub fn note_compaction(&mut self, dead_bytes: u64) {
+        self.ledger.dead_bytes = self.ledger.dead_bytes.saturating_sub(dead_bytes);
     }
 
     fn sweep(&mut self, snapshot: &dyn Snapshot, draft: &mut Draft, mut rows: usize) -> Result<()> {

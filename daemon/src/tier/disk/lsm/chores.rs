@@ -3,8 +3,8 @@
 
 use std::io::{Error, ErrorKind, Result};
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, RwLock};
 use std::time::Duration;
 
@@ -40,6 +40,7 @@ pub struct Chores {
     pub table_bytes: AtomicU64,
     /// Shared by whoever writes tables, and taken whole to clear up after a failure.
     building: RwLock<()>,
+    must_clear_up: AtomicBool,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -51,6 +52,8 @@ struct State {
     flushed: u64,
     /// The number of unmerged flushes.
     runs: usize,
+    /// Whether a whole compaction is keeping the merges waiting.
+    is_merging_all: bool,
     flush_failure: Option<Error>,
     merge_failure: Option<Error>,
 }
@@ -62,6 +65,7 @@ impl Chores {
             table_bytes: tree.disk_space().into(),
             state: Mutex::new(State { runs: tree.l0_run_count(), ..State::default() }),
             building: RwLock::default(),
+            must_clear_up: AtomicBool::new(false),
             changed: Condvar::new(),
             tree,
             folder,
@@ -73,6 +77,10 @@ impl Chores {
     /// Waits, for a bounded time, until another memtable may be sealed.
     pub fn wait_for_room(&self) -> Result<()> {
         self.wait_for_flush()?;
+        self.update(|state| {
+            let is_in_the_way = state.is_merging_all && state.runs >= MAX_RUNS / 2;
+            self.stop.must_give_way.store(is_in_the_way, Relaxed);
+        });
         drop(self.wait(TICK, |state| state.runs < SLOWING_RUNS || state.merge_failure.is_some()));
         let state =
             self.wait(MAX_STALL, |state| state.runs < MAX_RUNS || state.merge_failure.is_some());
@@ -136,32 +144,50 @@ impl Chores {
     }
 
     pub fn merge_all(&self) -> Result<()> {
-        self.build(|| self.tree.major_compact(TABLE_BYTES, KEEP_NO_HISTORY))
+        self.update(|state| state.is_merging_all = true);
+        let merged = self.build(|| self.tree.major_compact(TABLE_BYTES, KEEP_NO_HISTORY));
+        self.update(|state| {
+            state.is_merging_all = false;
+            self.stop.must_give_way.store(false, Relaxed);
+        });
+        merged
     }
 
     fn flush(&self) -> Result<()> {
         self.build(|| self.tree.flush(&self.tree.get_flush_lock(), KEEP_NO_HISTORY).map(drop))?;
         let flushed = self.tree.get_highest_persisted_seqno().unwrap_or(0);
-        log::retire(&self.folder, &self.witness, flushed)?;
+        log::retire(&self.folder, &self.witness, flushed, self.tree.current_version().id())?;
         self.log_bytes.store(log::bytes(&self.folder), Relaxed);
         Ok(())
     }
 
     fn build(&self, work: impl FnOnce() -> lsm_tree::Result<()>) -> Result<()> {
+        self.clear_up()?;
         let built = {
             let _shared = self.building.read();
             work().map_err(plain)
         };
         if built.is_err() {
-            let _alone = self.building.write();
-            // The next start removes them otherwise.
-            let _ = tree::remove_orphans(&self.tree);
+            self.must_clear_up.store(true, Relaxed);
         }
         self.update(|state| {
             state.runs = self.tree.l0_run_count();
             self.table_bytes.store(self.tree.disk_space(), Relaxed);
         });
+        // The next attempt tells of a failure here.
+        let _ = self.clear_up();
         built
+    }
+
+    /// It is put off while the other thread builds, which may take long.
+    fn clear_up(&self) -> Result<()> {
+        if self.must_clear_up.load(Relaxed)
+            && let Ok(_alone) = self.building.try_write()
+        {
+            tree::clear_up(&self.tree)?;
+            self.must_clear_up.store(false, Relaxed);
+        }
+        Ok(())
     }
 
     /// Only the first of a series of failures is logged.

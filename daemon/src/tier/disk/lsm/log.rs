@@ -29,7 +29,7 @@ pub struct Log {
 impl Log {
     pub fn create(folder: &Path) -> Result<()> {
         File::create_new(path_of(folder, 1))?;
-        Witness::create(folder, Claim { oldest_log: 1, last_write: 0 })
+        Witness::create(folder, Claim { oldest_log: 1, last_write: 0, oldest_manifest: 0 })
     }
 
     /// Checks the logs against the witness, and changes nothing. Gives their writes, by number.
@@ -108,14 +108,15 @@ impl Log {
     }
 }
 
-/// Deletes the logs that hold nothing after write `flushed`.
-pub fn retire(folder: &Path, witness: &Witness, flushed: u64) -> Result<()> {
+/// Deletes the logs that hold nothing after write `flushed`, which the tables of `manifest` have.
+pub fn retire(folder: &Path, witness: &Witness, flushed: u64, manifest: u64) -> Result<()> {
     let firsts = list(folder)?;
     let Some(needed @ 1..) = firsts.iter().rposition(|&first| first <= flushed + 1) else {
         return Ok(());
     };
     File::open(folder)?.sync_all()?;
-    witness.update(|claim| claim.oldest_log = firsts[needed])?;
+    witness
+        .update(|claim| (claim.oldest_log, claim.oldest_manifest) = (firsts[needed], manifest))?;
     witness.sync()?;
     firsts[..needed].iter().try_for_each(|&first| fs::remove_file(path_of(folder, first)))
 }

@@ -55,7 +55,7 @@ impl Lsm {
         let (third, stop) = (memory_bytes as u64 / 3, Stop::default());
         let witness = Witness::open(folder)?;
         let (log, writes) = Log::open(folder, witness.claim())?;
-        tree::check(folder)?;
+        tree::check(folder, witness.claim().oldest_manifest)?;
         let tree = tree::open(folder, third, stop.clone())?;
         let flushed = tree.get_highest_persisted_seqno().unwrap_or(0);
         if flushed + 1 < witness.claim().oldest_log || flushed > log.last {

@@ -12,7 +12,7 @@ use lsm_tree::checksum::ChecksummedWriter;
 use lsm_tree::compaction::filter::Context;
 use lsm_tree::compaction::{CompactionFilter, Factory, ItemAccessor, Verdict};
 use lsm_tree::config::PinningPolicy;
-use lsm_tree::file::{CURRENT_VERSION_FILE, TABLES_FOLDER};
+use lsm_tree::file::{CURRENT_VERSION_FILE, TABLES_FOLDER, rewrite_atomic};
 use lsm_tree::{AbstractTree, AnyTree, Cache, Config, Tree};
 
 use super::super::coding::{Input, damaged};
@@ -39,14 +39,15 @@ pub fn open(folder: &Path, cache_bytes: u64, stop: Stop) -> Result<Tree> {
     }
 }
 
-/// lsm-tree would take a missing manifest for a new tree, and never looks at its checksum.
-pub fn check(folder: &Path) -> Result<()> {
+/// lsm-tree would take a missing manifest for a new tree, never looks at its checksum, and deletes
+/// the tables that an outdated one does not name.
+pub fn check(folder: &Path, oldest_manifest: u64) -> Result<()> {
     let (id, expected) = current(folder)?;
-    let manifest = fs::read(folder.join(format!("v{id}"))).map_err(if_missing("the manifest"))?;
-    let mut hasher = ChecksummedWriter::new(io::sink());
-    hasher.write_all(&manifest)?;
-    if hasher.checksum().into_u128() != expected {
+    if manifest_checksum(folder, id)? != expected {
         return Err(damaged("the manifest has a wrong checksum"));
+    }
+    if id < oldest_manifest {
+        return Err(damaged("the manifest and the log are from different times"));
     }
     let tables = fs::read_dir(folder.join(TABLES_FOLDER)).map_err(if_missing("every table"))?;
     for entry in tables {
@@ -60,13 +61,16 @@ pub fn check(folder: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Deletes what a failed flush or compaction has written. No other may be running.
-pub fn remove_orphans(tree: &Tree) -> Result<()> {
+/// Undoes what a failed flush or compaction has written. No other may be running.
+pub fn clear_up(tree: &Tree) -> Result<()> {
     let (folder, version) = (&tree.tree_config().path, tree.current_version());
-    // Otherwise the failure came after the manifest was replaced, and that one needs them.
+    // A failure after the switch leaves a manifest in force that the next attempt would overwrite.
     if current(folder)?.0 != version.id() {
-        return Ok(());
+        let checksum = manifest_checksum(folder, version.id())?;
+        let pointer = [&version.id().to_le_bytes()[..], &checksum.to_le_bytes(), &[0]].concat();
+        rewrite_atomic(&folder.join(CURRENT_VERSION_FILE), &pointer)?;
     }
+    File::open(folder)?.sync_all()?;
     let live: foldhash::HashSet<_> = version.iter_tables().map(|table| table.id()).collect();
     for entry in fs::read_dir(folder.join(TABLES_FOLDER))? {
         let entry = entry?;
@@ -90,6 +94,13 @@ pub fn plain(error: lsm_tree::Error) -> Error {
     }
 }
 
+fn manifest_checksum(folder: &Path, id: u64) -> Result<u128> {
+    let manifest = fs::read(folder.join(format!("v{id}"))).map_err(if_missing("the manifest"))?;
+    let mut hasher = ChecksummedWriter::new(io::sink());
+    hasher.write_all(&manifest)?;
+    Ok(hasher.checksum().into_u128())
+}
+
 /// The number and the checksum of the manifest in force.
 fn current(folder: &Path) -> Result<(u64, u128)> {
     let bytes = fs::read(folder.join(CURRENT_VERSION_FILE)).map_err(if_missing("the manifest"))?;
@@ -105,17 +116,20 @@ fn sections(file: &File) -> Option<u32> {
     Some(u32::from_le_bytes(head.strip_prefix(b"TOC!")?.try_into().ok()?))
 }
 
-/// Breaks compactions off, so that a stop need not wait for one.
+/// Breaks compactions off, so that neither a stop nor writers need wait for one.
 #[derive(Clone, Default)]
-pub struct Stop(Arc<AtomicBool>);
+pub struct Stop {
+    is_raised: Arc<AtomicBool>,
+    pub must_give_way: Arc<AtomicBool>,
+}
 
 impl Stop {
     pub fn raise(&self) {
-        self.0.store(true, Relaxed);
+        self.is_raised.store(true, Relaxed);
     }
 
     pub fn is_raised(&self) -> bool {
-        self.0.load(Relaxed)
+        self.is_raised.load(Relaxed)
     }
 }
 
@@ -134,6 +148,26 @@ impl CompactionFilter for Stop {
         if self.is_raised() {
             return Err(Error::other("the daemon is stopping").into());
         }
+        if self.must_give_way.load(Relaxed) {
+            return Err(Error::other("it was broken off, since it held the writes up").into());
+        }
         Ok(Verdict::Keep)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_manifest_that_the_tree_never_took_on_is_put_out_of_force() {
+        let folder = tempfile::tempdir().unwrap();
+        let (folder, pointer) = (folder.path(), folder.path().join(CURRENT_VERSION_FILE));
+        let tree = open(folder, 0, Stop::default()).unwrap();
+        let right = fs::read(&pointer).unwrap();
+        let next = (tree.current_version().id() + 1).to_le_bytes();
+        fs::write(&pointer, [&next[..], &right[8..]].concat()).unwrap();
+        clear_up(&tree).unwrap();
+        assert_eq!(fs::read(&pointer).unwrap(), right);
     }
 }

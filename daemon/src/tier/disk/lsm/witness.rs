@@ -15,7 +15,7 @@ use super::super::coding::{Input, checksum, damaged, put_words};
 use super::super::crew::lock;
 
 const NAME: &str = "witness";
-const CHECKED_BYTES: usize = 16;
+const CHECKED_BYTES: usize = 24;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Claim {
@@ -23,6 +23,8 @@ pub struct Claim {
     pub oldest_log: u64,
     /// The number of a write that is durable.
     pub last_write: u64,
+    /// The oldest manifest whose tables hold all that came before that log.
+    pub oldest_manifest: u64,
 }
 
 pub struct Witness {
@@ -44,7 +46,11 @@ impl Witness {
         let mut bytes = [0; CHECKED_BYTES + size_of::<u64>()];
         let len = file.read_at(&mut bytes, 0)?;
         let mut input = Input(&bytes);
-        let claim = Claim { oldest_log: input.u64()?, last_write: input.u64()? };
+        let claim = Claim {
+            oldest_log: input.u64()?,
+            last_write: input.u64()?,
+            oldest_manifest: input.u64()?,
+        };
         if len < bytes.len() || input.u64()? != checksum(0, &bytes[..CHECKED_BYTES]) {
             return Err(damaged("the witness has a wrong checksum"));
         }
@@ -62,7 +68,7 @@ impl Witness {
     pub fn update(&self, change: impl FnOnce(&mut Claim)) -> Result<()> {
         let (mut claim, mut bytes) = (lock(&self.claim), Vec::new());
         change(&mut claim);
-        put_words(&mut bytes, &[claim.oldest_log, claim.last_write]);
+        put_words(&mut bytes, &[claim.oldest_log, claim.last_write, claim.oldest_manifest]);
         bytes.extend(checksum(0, &bytes).to_be_bytes());
         self.file.write_all_at(&bytes, 0)?;
         self.is_unsynced.store(true, SeqCst);
