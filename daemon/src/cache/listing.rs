@@ -44,22 +44,19 @@ impl Pages for Listing {
         if std::mem::replace(&mut self.has_stepped, true) {
             tokio::task::yield_now().await;
         }
-        let settle = self.cache.run(&self.peer, Need::Listing, &[], |turn| {
-            let now = turn.now;
-            turn.has_upstream().then(|| turn.state.region_for_copies(&self.region, now)).transpose()
-        });
-        settle.await?;
-        let from_tier = {
-            let mut turn = self.cache.turn(&self.peer);
+        let begin = self.cache.run(&self.peer, Need::Listing, &[], |turn| {
+            if turn.has_upstream() {
+                turn.state.region_for_copies(&self.region, turn.now)?;
+            }
             let keyspace = turn.keyspace(&self.region, Role::Reader)?;
-            match (&keyspace.state.backing, keyspace.number) {
+            Ok(match (&keyspace.state.backing, keyspace.number) {
                 (Some(backing), Some(number)) => {
                     backing.tier.scan(&self.region, keyspace.state.regions.space(number), step)
                 }
-                _ => return Ok(keyspace.page_in_memory(step)),
-            }
-        };
-        Ok(from_tier.await?)
+                _ => Box::pin(std::future::ready(Ok(keyspace.page_in_memory(step)))),
+            })
+        });
+        Ok(begin.await?.await?)
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod cluster;
 mod coherence;
+mod events;
+mod leases;
 mod outages;
 mod proxy;
 mod reads;

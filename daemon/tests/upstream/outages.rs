@@ -141,3 +141,19 @@ fn a_daemon_starts_without_its_upstream_and_finds_it_later() {
     proxy.set(Mode::Pass);
     wait_until("it answers", || read(&client, "k") == "nil");
 }
+
+#[test]
+fn a_write_that_is_held_up_on_an_old_link_cannot_undo_a_later_one() {
+    let redis = Redis::start("");
+    let proxy = Proxy::to(&redis);
+    let daemon = near(&proxy.url(), &["--upstream-timeout", "2s"]);
+    let mut resp = daemon.resp();
+    proxy.set(Mode::HoldRequests);
+    assert!(resp.say("SET k old").contains("may or may not"));
+    proxy.set(Mode::Overtake);
+    wait_until("a new link takes writes", || resp.say("SET k new") == "OK");
+    assert_eq!(redis.calls("client|kill"), 1);
+    assert_eq!(redis.say("CLIENT LIST").matches("flags=tB").count(), 1);
+    proxy.set(Mode::Pass);
+    assert_eq!((resp.say("GET k"), redis.calls("set")), ("new".into(), 1));
+}

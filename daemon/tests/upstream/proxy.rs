@@ -14,6 +14,10 @@ pub enum Mode {
     Pass,
     /// What the server sends waits until the mode changes.
     HoldReplies,
+    /// What is sent to the server waits until the mode is `Pass`, even past the sender's end.
+    HoldRequests,
+    /// New requests pass, and held ones stay held.
+    Overtake,
     /// Connections that carry anything go silent for good.
     BlackHole,
     Refuse,
@@ -109,8 +113,16 @@ fn carry(
     let (mut buffer, mut is_silent) = ([0; 16_384], false);
     let _ = to.set_nodelay(true);
     while let Ok(len @ 1..) = from.read(&mut buffer) {
-        let held = changed
-            .wait_while(state.lock().unwrap(), |state| is_reply && state.mode == Mode::HoldReplies);
+        let mut arrived = state.lock().unwrap();
+        let is_held = !is_reply && arrived.mode == Mode::HoldRequests;
+        if is_held {
+            arrived.requests.extend(&buffer[..len]);
+        }
+        let held = changed.wait_while(arrived, |state| match state.mode {
+            Mode::HoldReplies => is_reply,
+            Mode::HoldRequests | Mode::Overtake => is_held,
+            _ => false,
+        });
         is_silent |= held.unwrap().mode == Mode::BlackHole;
         if !is_silent && to.write_all(&buffer[..len]).is_err() {
             break;

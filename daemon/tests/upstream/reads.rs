@@ -157,3 +157,17 @@ fn keys_outside_the_tracked_prefixes_are_served_and_never_kept() {
     until_cached(&client, "hot:1", "b");
     assert_eq!([daemon.number("/keys"), daemon.number("/upstream/invalidations")], [1, 1]);
 }
+
+#[test]
+fn regions_that_were_only_read_make_room_for_others() {
+    let redis = Redis::start("");
+    redis.say("SET localcached:last:k v");
+    let daemon = near(&redis.url(), &["--max-memory", "64KiB"]);
+    let mut resp = daemon.resp();
+    for number in 1..=1000 {
+        resp.say(&format!("SELECT {number}"));
+        assert_eq!(resp.say("GET k"), "nil");
+    }
+    assert!(resp.call(&["REGIONS"]).items().len() < 1000);
+    assert_eq!(read(&daemon.client().region("last").unwrap(), "k"), "v");
+}

@@ -130,3 +130,11 @@ fn the_state_hit_ratio_and_invalidations_are_shown_everywhere() {
     assert!(String::from_utf8(stats).unwrap().contains("fresh, 75.0% of reads local"));
     assert_eq!(Daemon::start_with_resp(&[]).resp().say("REPLINFO"), "upstream_enabled:0\r\n");
 }
+
+#[test]
+fn a_server_that_quotes_the_login_does_not_get_the_password_into_the_log() {
+    let redis = Redis::start("rename-command HELLO \"\"");
+    let daemon = Daemon::start(&["--upstream", &format!("redis://:SECRET@{}", redis.address())]);
+    wait_until("the failure is logged", || daemon.log().contains("cannot use the upstream"));
+    assert!(!format!("{} {}", daemon.log(), daemon.report()).contains("SECRET"));
+}

@@ -64,7 +64,9 @@ impl Turn<'_> {
     /// Starts loading keys that later requests will probably want.
     pub fn load_ahead<'k>(&mut self, keys: impl Iterator<Item = (&'k str, &'k [u8])>) {
         for (region, key) in keys {
-            if let Some((name, Unknown::NotLoaded)) = self.lacks(region, key) {
+            if let Some((name, Unknown::NotLoaded)) = self.lacks(region, key)
+                && self.state.near().is_none_or(|near| near.may_keep(region, key))
+            {
                 // If there is no room, the request itself says so.
                 let _ = self.load(region, name);
             }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use nix::sys::socket::{setsockopt, sockopt};
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::{AsyncConnectionConfig, Cmd, Pipeline, PushInfo, PushKind, RedisConnectionInfo, Value};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -57,7 +58,14 @@ impl Dialer {
             .in_time(address, async {
                 let stream = self.open(address).await.map_err(|error| blame(address, error))?;
                 let made = MultiplexedConnection::new_with_config(login, stream, config).await;
-                made.map_err(|error| blame(address, error))
+                // The server's own words may quote the password.
+                made.map_err(|error| match error.code() {
+                    Some(code) => blame(
+                        address,
+                        format_args!("it answered HELLO 3, the login or SELECT with {code}"),
+                    ),
+                    None => blame(address, error),
+                })
             })
             .await?;
         Ok(Node {
@@ -84,6 +92,8 @@ impl Dialer {
         };
         let stream = TcpStream::connect((&**host, port)).await?;
         stream.set_nodelay(true)?;
+        // Otherwise the kernel would go on delivering the writes of a link that has been given up.
+        setsockopt(&stream, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 })?;
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
             let name = host.clone().try_into().map_err(std::io::Error::other)?;

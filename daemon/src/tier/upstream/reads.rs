@@ -26,6 +26,7 @@ impl Shared {
     /// so such a pair is never kept.
     pub(super) async fn load(&self, key: &[u8]) -> Result<Record, TierError> {
         self.counts.loads.fetch_add(1, Relaxed);
+        let mut is_second_try = false;
         for read in ["GET", "HGETALL"].into_iter().cycle().take(MAX_LOADS) {
             // Counted from before the request, so that the copy never outlives the original.
             let sent = clock::now();
@@ -43,6 +44,11 @@ impl Shared {
             };
             let deadline =
                 u64::try_from(ttl_ms).ok().map(|ms| sent.after(Duration::from_millis(ms)));
+            // It is live there, and the wait for a link or a redirection has used its time up here.
+            let is_late = deadline.is_some_and(|deadline| deadline <= clock::now());
+            if is_late && !std::mem::replace(&mut is_second_try, true) {
+                continue;
+            }
             let entry = Entry { value: (), format: Format::Raw, deadline, version: Version(0) };
             let record = match value {
                 Response::Bytes(bytes) => Record::Bytes(entry.with_value(bytes.into())),

@@ -1,14 +1,15 @@
 //! Finds the primaries, keeps a tracking connection to each, and vouches for the cache's copies for
 //! as long as it can prove that they are still the primaries and their invalidations still come.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use localcached_shm_layout::clock;
-use redis::{PushInfo, PushKind, Value};
+use redis::{Pipeline, PushInfo, PushKind, Value};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
@@ -18,7 +19,7 @@ use super::node::{Node, blame};
 use super::routing::{Primary, Routing, Standing};
 use super::sentinel::Sentinels;
 use super::{Shared, failure, keys};
-use crate::tier::{Observer, TierError};
+use crate::tier::{Observer, Response, TierError};
 
 /// Probes come so many times in each span of `--max-staleness`, and at least every second.
 const PROBES_PER_BOUND: u32 = 4;
@@ -38,6 +39,8 @@ struct Supervisor<'s> {
     /// Every node that the cluster last knew of.
     members: Vec<Address>,
     nodes: Vec<Arc<Node>>,
+    /// The id and the peer's address by which each server knows our last link to it.
+    last_links: Mutex<BTreeMap<Address, [String; 2]>>,
     failures_in_a_row: u32,
 }
 
@@ -56,6 +59,7 @@ pub(super) async fn run(shared: &Arc<Shared>, observer: Arc<dyn Observer>) {
         sentinels: Sentinels::new(shared.location.seeds.len()),
         members: Vec::new(),
         nodes: Vec::new(),
+        last_links: Mutex::default(),
         failures_in_a_row: 0,
     };
     loop {
@@ -84,10 +88,13 @@ impl Supervisor<'_> {
             let sent = clock::now();
             let finding = self.probe().await?;
             if finding.primaries != primaries {
-                // Until the next probe, which is at once, requests go on to the nodes that they did.
                 (primaries, is_published) = (finding.primaries, false);
-                sleep(MIN_PROBE_INTERVAL).await;
-                continue;
+                let linked = self.nodes.iter().map(|node| &node.address);
+                if !linked.eq(primaries.iter().map(|primary| &primary.address)) {
+                    // Until the next probe, which is at once, requests go on to the nodes that they did.
+                    sleep(MIN_PROBE_INTERVAL).await;
+                    continue;
+                }
             }
             if finding.is_settled {
                 if !std::mem::replace(&mut is_published, true) {
@@ -151,8 +158,30 @@ impl Supervisor<'_> {
         let Shared { dialer, location, prefixes, counts, .. } = &**self.shared;
         let node = dialer.dial(address, &location.login, on_push).await?;
         dialer.in_time(address, node.ask(prefixes.tracking_command())).await?;
+        dialer.in_time(address, self.succeed_last_link(&node)).await?;
         counts.links.fetch_add(1, Relaxed);
         Ok(node)
+    }
+
+    /// Has the server close our last link to it, on which a proxy may still hold writes that would
+    /// overtake later ones. A user who may not do so goes without.
+    async fn succeed_last_link(&self, node: &Node) -> Result<(), TierError> {
+        let mut commands = Pipeline::new();
+        if let Some([id, peer]) = self.last_links().get(&node.address) {
+            // With the address too, since a restarted server gives the same ids out again.
+            commands.cmd("CLIENT").arg(&["KILL", "ID", id, "ADDR", peer]);
+        }
+        let info = node.send(commands.cmd("CLIENT").arg("INFO")).await?.pop();
+        let info = info.as_ref().and_then(Response::text).unwrap_or_default();
+        let field = |name| info.split(' ').find_map(|word| word.strip_prefix(name));
+        if let (Some(id), Some(peer)) = (field("id="), field("addr=")) {
+            self.last_links().insert(node.address.clone(), [id.into(), peer.into()]);
+        }
+        Ok(())
+    }
+
+    fn last_links(&self) -> MutexGuard<'_, BTreeMap<Address, [String; 2]>> {
+        self.last_links.lock().expect("a panic ends the process, so the lock is never poisoned")
     }
 
     /// An answer on a tracking connection comes after the invalidations of all earlier writes there.
@@ -201,6 +230,7 @@ impl Supervisor<'_> {
                 primaries.iter().map(|primary| primary.address.to_string()).collect();
             info!(primaries = addresses.join(","), "tracking the upstream");
         }
+        self.last_links().retain(|address, _| primaries.iter().any(|it| it.address == *address));
         self.failures_in_a_row = 0;
     }
 

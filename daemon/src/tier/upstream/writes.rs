@@ -21,7 +21,6 @@ use crate::tier::{Command, Response, TierError};
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 /// What a word takes besides its bytes.
 const WORD_OVERHEAD_BYTES: usize = 64;
-/// How far into the queue a round looks.
 const MAX_ROUND_WRITES: usize = 2048;
 
 /// Removes the keys that start with the first argument, and not with the second if there is one.
@@ -149,11 +148,9 @@ impl Shared {
 
     fn next_round(&self) -> Vec<Write> {
         let (waiting, mut slots) = (&mut self.queue().waiting, HashSet::new());
-        let candidates = waiting.drain(..waiting.len().min(MAX_ROUND_WRITES));
-        let (round, later): (Vec<_>, Vec<_>) =
-            candidates.partition(|write| write.slot.is_none_or(|slot| slots.insert(slot)));
-        later.into_iter().rev().for_each(|write| waiting.push_front(write));
-        round
+        let is_first_of_slot = |write: &&Write| write.slot.is_none_or(|slot| slots.insert(slot));
+        let count = waiting.iter().take(MAX_ROUND_WRITES).take_while(is_first_of_slot).count();
+        waiting.drain(..count).collect()
     }
 
     async fn send_share(&self, node: &Node, writes: Vec<Write>) {

@@ -84,6 +84,16 @@ pub(super) fn of(op: &Op<'_>, expected: &[u8], version: Version) -> (Vec<Command
     }
 }
 
+/// Whether the command has changed its key even when it answers zero or nil.
+pub(super) fn always_writes(words: &[Vec<u8>]) -> bool {
+    const NAMES: [&str; 8] =
+        ["APPEND", "DECR", "DECRBY", "GETSET", "HINCRBY", "HSET", "INCR", "INCRBY"];
+    let is = |word: &[u8], name: &str| word.eq_ignore_ascii_case(name.as_bytes());
+    let has_option = |name| words.iter().skip(3).any(|word| is(word, name));
+    NAMES.iter().any(|name| is(&words[0], name))
+        || is(&words[0], "SET") && has_option("GET") && !has_option("XX")
+}
+
 impl Reading {
     pub(super) fn outcome(&self, replies: &[Response]) -> Reply {
         if let Some(Response::Error(message)) =

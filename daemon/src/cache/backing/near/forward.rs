@@ -4,6 +4,9 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+use indexmap::map::Entry;
 use localcached_protocol::names::DEFAULT_REGION;
 use localcached_shm_layout::clock;
 use localcached_store::MAX_KEY_BYTES;
@@ -150,7 +153,7 @@ impl Turn<'_> {
         quiet: bool,
         then: impl FnOnce(&mut State, Vec<Response>) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<Pending<T>, Refusal> {
-        let mut changes = Vec::new();
+        let mut changes = IndexMap::<Box<[u8]>, Vec<Attempt>, RandomState>::default();
         for (at, Command { words, keys }) in commands.iter().enumerate() {
             for &(place, effect) in keys {
                 let kind = match effect {
@@ -159,25 +162,27 @@ impl Turn<'_> {
                     Effect::Written => EventKind::TableChanged,
                     Effect::Removed => EventKind::Invalidate,
                 };
-                changes.push((at, Box::<[u8]>::from(&*words[place]), kind));
+                let attempt = Attempt { at, kind, always_writes: commands::always_writes(words) };
+                changes.entry((*words[place]).into()).or_default().push(attempt);
             }
         }
         self.peer
             .grant
             .require_in(region, if changes.is_empty() { Role::Reader } else { Role::Writer })?;
-        changes.iter().for_each(|(_, key, _)| self.state.leases.spoil(region, key));
+        changes.keys().for_each(|key| self.state.leases.spoil(region, key));
         let (near, region) = (self.state.near_mut(), Arc::<str>::from(region));
-        for (_, key, kind) in &changes {
+        for (key, attempts) in &changes {
             let expected = near.expected.entry((Arc::clone(&region), key.clone())).or_default();
             (expected.unanswered, expected.has_come, expected.age) =
                 (expected.unanswered + 1, false, 0);
-            expected.event = if quiet { expected.event } else { Some(*kind) };
+            expected.event = if quiet { expected.event } else { attempts.last().map(|it| it.kind) };
         }
         let executing = near.authority.execute(&region, commands);
         Ok(self.once_answered(executing, move |state, replies| {
-            for (at, key, kind) in changes {
-                let reply = replies.as_ref().ok().and_then(|replies| replies.get(at));
-                state.end_write(&region, key, kind, quiet, reply);
+            for (key, attempts) in changes {
+                let replies = replies.as_deref().unwrap_or_default();
+                let made = attempts.iter().rfind(|attempt| attempt.took_effect(replies));
+                state.end_write(&region, key, made.map(|attempt| attempt.kind), quiet);
             }
             then(state, replies?)
         }))
@@ -201,35 +206,52 @@ impl Turn<'_> {
     }
 }
 
+/// One command's try at changing one key.
+struct Attempt {
+    at: usize,
+    kind: EventKind,
+    always_writes: bool,
+}
+
+impl Attempt {
+    fn took_effect(&self, replies: &[Response]) -> bool {
+        match replies.get(self.at) {
+            None | Some(Response::Error(_)) => false,
+            Some(Response::Nil | Response::Integer(0)) => self.always_writes,
+            Some(_) => true,
+        }
+    }
+}
+
 impl State {
     /// The copy goes even if there was no reply, since the write may have been made all the same.
     fn end_write(
         &mut self,
         region: &Arc<str>,
         key: Box<[u8]>,
-        kind: EventKind,
+        made: Option<EventKind>,
         quiet: bool,
-        reply: Option<&Response>,
     ) {
         self.drop_copy(region, &key, clock::now());
-        // Only a hint: GETSET of a new key, say, answers nil and still writes.
-        let seems_done = !matches!(
-            reply,
-            None | Some(Response::Nil | Response::Error(_) | Response::Integer(0))
-        );
         let is_watched = self.near_mut().authority.is_watched(region, &key);
-        if seems_done && !quiet && !is_watched {
+        if let Some(kind) = made.filter(|_| !quiet && !is_watched) {
             self.hub.publish(kind, region, &key);
         }
-        if let Some(number) = self.regions.find(region).filter(|_| seems_done) {
+        if let Some((number, kind)) = self.regions.find(region).zip(made) {
             self.regions[number].count(kind == EventKind::Invalidate);
         }
-        if let indexmap::map::Entry::Occupied(mut ours) =
-            self.near_mut().expected.entry((Arc::clone(region), key))
-        {
-            ours.get_mut().unanswered -= 1;
-            if ours.get().unanswered == 0 && (ours.get().has_come || !seems_done || !is_watched) {
-                ours.swap_remove();
+        let Entry::Occupied(mut entry) = self.near_mut().expected.entry((Arc::clone(region), key))
+        else {
+            return;
+        };
+        let ours = entry.get_mut();
+        (ours.unanswered, ours.done) =
+            (ours.unanswered - 1, ours.done + usize::from(made.is_some()));
+        if ours.unanswered == 0 && (ours.has_come || made.is_none() || !is_watched) {
+            let ((_, key), ours) = entry.swap_remove_entry();
+            if ours.suppressed > ours.done {
+                // One of those was another host's change.
+                self.hub.publish(EventKind::Invalidate, region, &key);
             }
         }
     }

@@ -17,7 +17,7 @@ pub use self::forward::{Answer, Pending};
 use crate::cache::state::State;
 use crate::cache::{EventKind, Refusal, RegionEdit, Turn};
 use crate::report::UpstreamReport;
-use crate::tier::{Authority, Name, NameRef, Record, TierError};
+use crate::tier::{Authority, Name, NameRef, Record, RegionChange, TierError};
 
 /// How long a key is taken to be absent without asking again, unless it is heard to have changed.
 const ABSENCE_TIME: Duration = Duration::from_secs(5);
@@ -56,6 +56,9 @@ struct Expected {
     unanswered: usize,
     /// `None` while all of them are quiet.
     event: Option<EventKind>,
+    /// The invalidations that were kept from subscribers, and how many our writes account for.
+    suppressed: usize,
+    done: usize,
     has_come: bool,
     /// How often the upstream has vouched since the last was answered.
     age: u8,
@@ -111,6 +114,10 @@ impl Near {
         upstream.serves_stale = self.serves_stale;
     }
 
+    pub(super) fn may_keep(&self, region: &str, key: &[u8]) -> bool {
+        self.authority.is_watched(region, key)
+    }
+
     fn digest(&self, value: &[u8]) -> u64 {
         self.written.0.hasher().hash_one(value)
     }
@@ -137,9 +144,19 @@ impl State {
         name: &str,
         now: Time,
     ) -> Result<Region, Refusal> {
-        self.regions
-            .find(name)
-            .map_or_else(|| self.create_region(name, RegionEdit::default(), now), Ok)
+        if let Some(number) = self.regions.find(name) {
+            return Ok(number);
+        }
+        self.create_region(name, RegionEdit::default(), now).or_else(|refusal| {
+            // Nothing but copies is lost, and nobody can drop such a region.
+            let others: Vec<_> =
+                self.regions.numbers().filter(|&it| it != Region::DEFAULT).collect();
+            let number = fastrand::choice(others).ok_or(refusal)?;
+            let before = Arc::clone(&self.regions[number].record);
+            self.leases.void_all(|region| region == &*before.name, b"");
+            self.change_region(RegionChange { number, before: Some(before), after: None }, now)?;
+            self.create_region(name, RegionEdit::default(), now)
+        })
     }
 
     /// Gives a loaded record its version, and says whether a copy of it may be kept.

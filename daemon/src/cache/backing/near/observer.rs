@@ -36,6 +36,7 @@ impl Observer for Cache {
                     expected.entry((region.into(), key.into()))
             {
                 (event, ours.get_mut().has_come) = (ours.get().event, true);
+                ours.get_mut().suppressed += usize::from(event.is_none());
                 if ours.get().unanswered == 0 {
                     ours.swap_remove();
                 }
