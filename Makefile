@@ -20,11 +20,11 @@ test-redis:
 	@.ci/install-packages redis-server redis-sentinel redis-tools
 	@.ci/install-venv target/redis-clients/python daemon/tests/redis/clients/requirements.txt
 	@.ci/install-node-modules target/redis-clients/node daemon/tests/redis/clients
-	cargo test --locked --features localcached/redis-tests --test redis --test upstream
+	cargo test --locked --test redis --test upstream
 
 test-host:
 	@.ci/install-packages util-linux mount libfaketime
-	cargo test --locked $(AS_ROOT) --features localcached/host-tests --test host --test real_pressure --test disk_host
+	cargo test --locked $(AS_ROOT) --test host --test real_pressure --test disk_host
 
 test-deploy:
 	@.ci/install-packages systemd dpkg-dev binutils man-db git
@@ -33,7 +33,8 @@ test-deploy:
 lint:
 	cargo fmt --all --check
 	cargo fmt $(FUZZ) --check
-	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	cargo clippy --locked --workspace --all-targets --test '*' --all-features -- -D warnings
+	cargo clippy --locked -p localcached --no-default-features -- -D warnings
 	cargo clippy --locked -p localcached-client -- -D warnings
 	$(CARGO_LOOM) clippy --locked -p localcached-store --test loom -- -D warnings
 	cargo clippy --locked $(FUZZ) --target-dir target/fuzz -- -D warnings

@@ -1,6 +1,6 @@
 //! Tests that need root, util-linux and libfaketime: other users, namespaces, clocks, locked memory.
 //!
-//! As root: `cargo test -p localcached --features host-tests --test host`.
+//! As root: `cargo test -p localcached --test host`.
 
 #[path = "../support/mod.rs"]
 mod support;
