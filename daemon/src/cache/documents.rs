@@ -1,13 +1,9 @@
 //! JSON documents. Any value that is valid JSON is one, whatever its format says.
 
-use localcached_json::{Mapping, Path, Query};
+use localcached_json::{Mapping, Path};
 use localcached_store::Format;
 
-use super::{
-    Action, Cache, Condition, Expiry, Keyspace, Listing, Need, Op, Outcome, Pages, Peer, Refusal,
-    Role,
-};
-use crate::tier::{Listed, Step};
+use super::{Action, Cache, Condition, Expiry, Keyspace, Need, Op, Outcome, Peer, Refusal, Role};
 
 /// How often an edit starts again when another host has changed the document meanwhile.
 const MAX_EDIT_ATTEMPTS: usize = 32;
@@ -80,44 +76,5 @@ impl Cache {
             }
         }
         Err(Refusal::Limit("the document keeps changing upstream; try again"))
-    }
-}
-
-/// The first `limit` documents that match, of at most `max_bytes` together. They are parsed on
-/// another thread, so that no other request waits for that.
-pub async fn search(
-    mut listing: Listing,
-    mut query: Query,
-    limit: usize,
-    max_bytes: usize,
-) -> Result<Vec<Listed>, Refusal> {
-    let permits = listing.search_permits();
-    let (mut found, mut bytes, mut cursor) = (Vec::new(), 0, 0);
-    loop {
-        let _permit = permits.acquire().await;
-        let page = listing.page(Step { with_values: true, ..Step::keys_from(cursor) }).await?;
-        let (wanted, next) = (limit - found.len(), page.next);
-        let sift = move || {
-            let is_text = |entry: &Listed| matches!(entry.format, Format::Raw | Format::Json);
-            let matching = page.entries.into_iter().filter(is_text).filter_map(|entry| {
-                query.matches(&entry.value).map(|matches| matches.then_some(entry)).transpose()
-            });
-            (matching.take(wanted).collect::<Result<Vec<_>, _>>(), query)
-        };
-        let sifted = tokio::task::spawn_blocking(sift).await;
-        let matching;
-        (matching, query) =
-            sifted.map_err(|_| Refusal::Internal("the daemon is stopping".into()))?;
-        for entry in matching? {
-            bytes += entry.key.len() + entry.value.len();
-            found.push(entry);
-        }
-        if bytes > max_bytes {
-            return Err(Refusal::Limit("the matches are too large for one reply; lower the limit"));
-        }
-        if next == 0 || found.len() == limit {
-            return Ok(found);
-        }
-        cursor = next;
     }
 }

@@ -16,6 +16,14 @@ enum Contents {
     Hash(Vec<(Vec<u8>, Vec<u8>)>),
 }
 
+impl Copied {
+    /// For a new entry, which gets its region's default TTL if the original has no deadline.
+    pub fn made_anew(self) -> Self {
+        let expiry = if self.expiry == Expiry::Never { Expiry::Default } else { self.expiry };
+        Self { expiry, ..self }
+    }
+}
+
 impl Keyspace<'_> {
     pub fn copy_out(&self, key: &[u8]) -> Option<Copied> {
         let entry = self.peek(key)?;

@@ -23,6 +23,7 @@ mod op;
 mod refusal;
 mod regions;
 mod request;
+pub mod search;
 mod state;
 mod strings;
 #[cfg(test)]
@@ -44,7 +45,6 @@ use tokio::sync::{Notify, Semaphore};
 pub use self::access::{Grant, Peer, Role};
 pub use self::backing::{Answer, Behind, Durability, Need, Pending, Receipt, Wait};
 pub use self::catalog::RegionEdit;
-pub use self::documents::search;
 pub use self::events::{EventKind, EventMark, Interest, Notice, SubscriberId};
 pub use self::fields::Fields;
 pub use self::keyspace::{Expiry, Keyspace, Value};

@@ -2,7 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::MutexGuard;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use localcached_shm_layout::clock;
 use localcached_store::Time;
@@ -10,12 +10,16 @@ use localcached_store::Time;
 use super::state::State;
 use super::{Cache, Keyspace, Operation, Peer, Receipt, Refusal, Role};
 
+/// After this long a turn takes no further request.
+const TURN_TIME: Duration = Duration::from_millis(1);
+
 /// Nothing else happens to the cache during a turn, so a turn must be short and never wait.
 pub struct Turn<'a> {
     pub(super) cache: &'a Cache,
     pub(super) peer: &'a Peer,
     pub(super) state: MutexGuard<'a, State>,
     pub(super) now: Time,
+    began: Instant,
     /// When the current request started.
     request_start: Instant,
     requests: u64,
@@ -23,8 +27,8 @@ pub struct Turn<'a> {
 
 impl<'a> Turn<'a> {
     pub(super) fn new(cache: &'a Cache, peer: &'a Peer) -> Self {
-        let state = cache.lock();
-        Self { cache, peer, state, now: clock::now(), request_start: Instant::now(), requests: 0 }
+        let (state, began) = (cache.lock(), Instant::now());
+        Self { cache, peer, state, now: clock::now(), began, request_start: began, requests: 0 }
     }
 
     pub fn cache(&self) -> &'a Cache {
@@ -87,6 +91,12 @@ impl<'a> Turn<'a> {
         let start = std::mem::replace(&mut self.request_start, Instant::now());
         self.state.metrics.record_latency(operation, self.request_start - start);
         self.requests += 1;
+    }
+
+    /// Whether the requests so far have taken all the time that a turn should.
+    #[inline]
+    pub fn is_overdue(&self) -> bool {
+        self.request_start > self.began + TURN_TIME
     }
 
     /// [`Turn::finish`] for a request whose reply is pending. Call the result once it is ready.

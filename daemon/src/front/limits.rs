@@ -5,6 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use super::link::NO_ROOM;
+use crate::cache::Refusal;
 use crate::credentials::Source;
 use crate::report::ConnectionsReport;
 
@@ -99,6 +101,32 @@ impl Limits {
     }
 }
 
+/// Memory that one request gathers outside its connection's buffers, which counts with theirs.
+#[derive(Debug)]
+pub(super) struct Tab {
+    limits: Arc<Limits>,
+    bytes: usize,
+}
+
+impl Tab {
+    pub(super) fn new(limits: &Arc<Limits>) -> Self {
+        Self { limits: Arc::clone(limits), bytes: 0 }
+    }
+
+    pub(super) fn add(&mut self, bytes: usize) -> Result<(), Refusal> {
+        let others = self.limits.buffered.fetch_add(bytes, Relaxed) - self.bytes;
+        self.bytes += bytes;
+        let fits = others + self.bytes <= self.limits.max_reply();
+        if fits || self.bytes <= ALLOWANCE_BYTES { Ok(()) } else { Err(NO_ROOM) }
+    }
+}
+
+impl Drop for Tab {
+    fn drop(&mut self) {
+        self.limits.buffered.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
 /// One connection's share of the limits.
 #[derive(Debug)]
 pub(super) struct Seat {
@@ -151,6 +179,16 @@ impl Drop for Seat {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn requests_that_gather_share_the_budget() {
+        let limits = Arc::new(Limits::new(0, 1, 10 * ALLOWANCE_BYTES));
+        let [mut first, mut second, mut small] = [(); 3].map(|()| Tab::new(&limits));
+        assert!(first.add(6 * ALLOWANCE_BYTES).is_ok() && second.add(6 * ALLOWANCE_BYTES).is_err());
+        assert!(small.add(ALLOWANCE_BYTES).is_ok());
+        drop((first, second, small));
+        assert_eq!(limits.report().buffered_bytes, 0);
+    }
 
     #[test]
     fn strangers_of_one_source_leave_room_for_others() {

@@ -1,15 +1,23 @@
 //! From a connection's input to its output: requests are served in order, in batches.
 
+use std::pin::Pin;
+use std::task::Context;
+use std::time::Duration;
+
+use tokio::time::{Sleep, sleep};
+
 use super::buffer::Buffer;
 use super::limits::ALLOWANCE_BYTES;
 use super::link::{Link, NO_ROOM, Protocol, Served};
 use super::replies::Replies;
-use crate::cache::{Operation, PREFETCH_KEYS, Turn};
+use crate::cache::{Operation, PREFETCH_KEYS, SubscriberId, Turn};
 
 /// A connection takes no more requests while this much of its replies is unsent.
 const MAX_UNSENT_BYTES: usize = 1 << 20;
 /// It takes events from its queue only while less than this is, so that they count there.
 const MAX_UNSENT_FOR_EVENTS: usize = ALLOWANCE_BYTES / 2;
+/// How soon a message that the buffers had no room for is tried again.
+const NOTICE_RETRY: Duration = Duration::from_millis(10);
 /// While one request waits for a tier, the keys of so many after it are loaded too.
 const LOOKAHEAD_REQUESTS: usize = 128;
 
@@ -41,6 +49,7 @@ pub(super) struct Pipeline<P: Protocol> {
     to_skip: usize,
     /// Whether the last pending reply is of a request that is still at work.
     is_deferring: bool,
+    notice_retry: Option<Pin<Box<Sleep>>>,
 }
 
 impl<P: Protocol> Pipeline<P> {
@@ -54,6 +63,7 @@ impl<P: Protocol> Pipeline<P> {
             intake: Intake::Open,
             to_skip: 0,
             is_deferring: false,
+            notice_retry: None,
         }
     }
 
@@ -101,6 +111,7 @@ impl<P: Protocol> Pipeline<P> {
             *requests_left = requests_left.saturating_sub(1 + len / 1024);
             if self.conclude(turn, start, served)
                 || *requests_left == 0
+                || turn.is_overdue()
                 || self.replies.is_full(4 * ALLOWANCE_BYTES)
             {
                 return Pause::TurnOver;
@@ -181,6 +192,7 @@ impl<P: Protocol> Pipeline<P> {
         }
         while self.replies.out.len() < MAX_UNSENT_FOR_EVENTS
             && let Some(subscriber) = self.link.subscriber
+            && self.has_room_for_notice(&turn, subscriber)
             && let Some(notice) = turn.next_notice(subscriber, &self.link.waker)
         {
             if !self.protocol.push(self.replies.out.tail(), &notice) {
@@ -189,6 +201,19 @@ impl<P: Protocol> Pipeline<P> {
             }
         }
         self.replies.out.len() > before
+    }
+
+    /// While the buffers are full, a large message stays in its queue, where all share one copy.
+    fn has_room_for_notice(&mut self, turn: &Turn<'_>, subscriber: SubscriberId) -> bool {
+        if self.link.seat.may_grow() || turn.next_notice_bytes(subscriber) <= MAX_UNSENT_FOR_EVENTS
+        {
+            return true;
+        }
+        let retry = self.notice_retry.insert(Box::pin(sleep(NOTICE_RETRY)));
+        if retry.as_mut().poll(&mut Context::from_waker(&self.link.waker)).is_ready() {
+            self.link.waker.wake_by_ref();
+        }
+        false
     }
 
     pub(super) fn note_buffers(&mut self, owes: bool) {
@@ -213,7 +238,12 @@ impl<P: Protocol> Pipeline<P> {
 
     #[inline]
     fn has_room(&self) -> bool {
-        let max_bytes = if self.link.seat.may_grow() { MAX_UNSENT_BYTES } else { ALLOWANCE_BYTES };
+        let max_bytes = match (self.link.gate.is_stranger(), self.link.seat.may_grow()) {
+            // Well within its allowance, so that strangers take nothing from the shared budget.
+            (true, _) => ALLOWANCE_BYTES / 4,
+            (false, true) => MAX_UNSENT_BYTES,
+            (false, false) => ALLOWANCE_BYTES,
+        };
         !(self.replies.is_full(max_bytes) || self.is_deferring && self.replies.any_pending())
     }
 

@@ -54,6 +54,12 @@ impl Glob {
         Ok(Self { runs })
     }
 
+    /// The most steps that matching takes for each byte of a subject.
+    pub fn cost(&self) -> usize {
+        let middle = self.runs.get(1..self.runs.len() - 1).unwrap_or_default();
+        middle.iter().filter(|run| matches!(run, Run::Mixed(_))).map(Run::len).fold(1, usize::max)
+    }
+
     /// Whether the pattern matches the whole subject. As in Redis, no star matches an empty one.
     pub fn matches(&self, subject: &[u8]) -> bool {
         let [first, middle @ .., last] = &self.runs[..] else { return self.runs[0].is(subject) };
@@ -188,6 +194,10 @@ mod tests {
         let long = "a".repeat(MAX_SEARCHED_RUN);
         assert!(Glob::new(format!("?{long}*{long}{long}*{long}?").as_bytes()).is_ok());
         assert!(Glob::new(format!("*{long}?*").as_bytes()).is_err());
+        assert_eq!(
+            ["a?", "a?*b?", "*ab*", "*ab?*"].map(|it| Glob::new(it.as_bytes()).unwrap().cost()),
+            [1, 1, 1, 3]
+        );
         assert!(Glob::new(&[b'a'; MAX_PATTERN_BYTES + 1]).is_err());
     }
 }

@@ -135,3 +135,30 @@ fn an_error_that_quotes_the_request_stays_one_line() {
     assert!(reply.starts_with("-ERR unknown command") && !reply.contains(char::is_control));
     assert_eq!(resp.say("PING"), "PONG");
 }
+
+#[test]
+fn a_transactions_reply_is_bounded_and_its_writes_all_run() {
+    let daemon = Daemon::start_with_resp(&["--max-frame", "64KiB", "--max-buffered", "1MiB"]);
+    let mut resp = daemon.resp();
+    resp.say("MULTI");
+    crate::pipeline(&mut resp, 6000, |_| "STATUS".into());
+    resp.say("SET k v");
+    let replies = resp.call(&["EXEC"]).items();
+    assert!(matches!(replies[..], [Reply::Array(_), .., Reply::Error(_), _]));
+    assert_eq!(resp.say("GET k"), "v");
+}
+
+#[test]
+fn a_large_message_waits_for_room_and_then_reaches_everybody() {
+    let daemon = Daemon::start_with_resp(&["--max-buffered", "3MiB"]);
+    let mut subscribers: Vec<_> = (0..12).map(|_| daemon.resp()).collect();
+    subscribers.iter_mut().for_each(|resp| _ = resp.say("SUBSCRIBE news"));
+    let message = vec![b'm'; 1 << 20];
+    assert_eq!(daemon.resp().call(&[&b"PUBLISH"[..], b"news", &message]).to_string(), "12");
+    assert!(daemon.number("/connections/buffered_bytes") < 7 << 20);
+    std::thread::scope(|scope| {
+        for resp in &mut subscribers {
+            scope.spawn(|| assert!(resp.receive().items()[2] == Reply::Bulk(message.clone())));
+        }
+    });
+}

@@ -195,3 +195,13 @@ fn the_command_line_addresses_and_manages_regions() {
     );
     assert_eq!([run("region drop default").0, run("get 7 --region a:b").0], [2, 2]);
 }
+
+#[test]
+fn a_copy_without_a_deadline_gets_its_regions_default() {
+    let daemon = Daemon::start_with_resp(&[]);
+    let mut resp = daemon.resp();
+    for command in ["RCREATE 7 TTL 100000", "SET k v", "COPY k k DB 7", "SELECT 7"] {
+        resp.say(command);
+    }
+    assert!(resp.say("TTL k").parse::<i64>().unwrap() > 0);
+}

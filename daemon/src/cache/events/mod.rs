@@ -133,6 +133,8 @@ impl Hub {
             if subscriber.lost_messages || !subscriber.topics.is_empty() {
                 return Some(Notice::Lagged);
             }
+            // A request may be waiting for the gap, even if it comes to no notice.
+            waker.wake_by_ref();
             for notice in self.lagged_notices(id, None, mark) {
                 self.subscribers.get_mut(&id)?.push_front(notice);
             }

@@ -20,8 +20,8 @@ const MAX_SUBSCRIBED_BYTES: usize = 1 << 20;
 /// The memory of all subscriptions together, and what one takes besides its name.
 const MAX_SUBSCRIBED_BYTES_IN_ALL: usize = 256 << 20;
 const SUBSCRIPTION_OVERHEAD_BYTES: usize = 256;
-/// Different globs, among all subscribers. Every change and message is tried against each.
-const MAX_GLOBS: usize = 1024;
+/// The cost of the different globs of all subscribers. Every change and message is tried against each.
+const MAX_GLOB_COST: usize = 1024;
 
 /// How a subscription's name is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +67,7 @@ impl Turn<'_> {
         self.peer.grant.require_in(region, Role::Reader)
     }
 
-    /// Ends a subscription, and drops the queued events that no other one matches.
+    /// Ends a subscription. [`Turn::drop_unwanted`] must follow the last of them.
     pub fn unsubscribe(
         &mut self,
         subscriber: Option<SubscriberId>,
@@ -75,6 +75,11 @@ impl Turn<'_> {
         name: &[u8],
     ) {
         subscriber.inspect(|&id| self.state.hub.unsubscribe(id, interest, name));
+    }
+
+    /// Drops the queued events that no subscription matches any more.
+    pub fn drop_unwanted(&mut self, subscriber: Option<SubscriberId>, interest: Interest) {
+        subscriber.inspect(|&id| self.state.hub.drop_unwanted(id, interest));
     }
 
     /// A subscriber's channels, or else its globs.
@@ -112,6 +117,11 @@ impl Turn<'_> {
     /// The subscriber's next notice. If there is none, `waker` is woken when there is.
     pub fn next_notice(&mut self, subscriber: SubscriberId, waker: &Waker) -> Option<Notice> {
         self.state.hub.next_notice(subscriber, waker)
+    }
+
+    /// The size of the subscriber's next event, or zero.
+    pub fn next_notice_bytes(&self, subscriber: SubscriberId) -> usize {
+        self.state.hub.subscribers[&subscriber].queue.front().map_or(0, |event| event.key.len())
     }
 
     /// Publishes a message, and returns how many subscriptions it reaches.
@@ -224,15 +234,18 @@ impl Hub {
                 subscriber.channels.insert(Arc::clone(&name));
                 self.channels.entry(Arc::clone(&name)).or_default()
             }
-            Interest::Glob if self.globs.len() >= MAX_GLOBS && !self.globs.contains_key(&name) => {
-                return Err(Refusal::Limit("the daemon takes at most 1,024 different patterns"));
-            }
             Interest::Glob => {
                 let new = GlobListeners {
                     glob: compile(&name)?,
                     ids: Listeners::new(),
                     matches_tables: false,
                 };
+                let cost = || self.globs.values().map(|it| it.glob.cost()).sum::<usize>();
+                if !self.globs.contains_key(&name) && cost() + new.glob.cost() > MAX_GLOB_COST {
+                    return Err(Refusal::Limit(
+                        "the daemon takes at most 1,024 different patterns, or fewer costly ones",
+                    ));
+                }
                 subscriber.globs.insert(Arc::clone(&name));
                 &mut self.globs.entry(Arc::clone(&name)).or_insert(new).ids
             }
@@ -254,6 +267,11 @@ impl Hub {
             return;
         }
         subscriber.subscribed_bytes -= name.len();
+        self.unlist(id, interest, name);
+    }
+
+    fn drop_unwanted(&mut self, id: SubscriberId, interest: Interest) {
+        let subscriber = self.subscribers.get_mut(&id).expect("it has joined");
         subscriber.retain(|subscriber, event| match (interest, &event.glob) {
             (Interest::Topic, _) => {
                 let mut is_wanted = false;
@@ -265,7 +283,6 @@ impl Hub {
             (_, Some(glob)) => subscriber.globs.contains(glob),
             (_, None) => subscriber.channels.contains(&*event.topic),
         });
-        self.unlist(id, interest, name);
     }
 
     fn unlist(&mut self, id: SubscriberId, interest: Interest, name: &[u8]) {

@@ -233,6 +233,7 @@ impl Call<'_, '_> {
         } else {
             self.turn.check_subscription(Interest::Topic, topic)?;
             self.turn.unsubscribe(self.link.subscriber, Interest::Topic, topic);
+            self.turn.drop_unwanted(self.link.subscriber, Interest::Topic);
         }
         self.done()
     }

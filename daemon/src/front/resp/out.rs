@@ -86,7 +86,7 @@ impl<'a> Out<'a> {
 
     /// Lines that are to be shown as they are.
     pub(super) fn verbatim(&mut self, text: &str) -> Outcome {
-        if !self.is_resp3 {
+        if !self.is_resp3 || text.len() > self.room() {
             return self.bulk(text.as_bytes());
         }
         self.header(b'=', text.len() + 4);

@@ -4,7 +4,10 @@ use localcached_json::{Mapping, Path, Query};
 
 use super::expiry::Scale;
 use super::prelude::*;
-use crate::cache::{RegionEdit, search};
+use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search};
+use crate::cache::{Refusal, RegionEdit};
+use crate::front::limits::Tab;
+use crate::tier::Listed;
 
 pub(super) const COMMANDS: &[Command] = &[
     Command::call("jset", -3, Operation::JsonSet, jset).keys(1, 1, 1).role(Role::Writer),
@@ -14,9 +17,6 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::call("rclearmap", 2, Operation::Administer, rclearmap).role(Role::Admin),
     Command::call("rgetmap", 2, Operation::Stats, rgetmap),
 ];
-
-const DEFAULT_MATCHES: usize = 100;
-const MAX_MATCHES: usize = 10_000;
 
 /// `JSET key json [path] [ttl-seconds]`
 fn jset(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
@@ -75,11 +75,26 @@ fn jsearch(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
         return Err(Failure::new("LIMIT takes from 1 to 10000"));
     }
     let (query, listing) = (Query::parse(args.at(1))?, call.turn.listing(&call.client.region)?);
-    let searching = search(listing, query, limit, call.out.room());
+    let searching = search(listing, Documents(query, Tab::new(&call.link.seat.limits)), limit);
     call.defer(async { Ok(searching.await?) }, |found, out| {
         out.array(found.len());
         found.iter().try_for_each(|entry| out.bulks([&entry.key, &entry.value].iter()))
     })
+}
+
+struct Documents(Query, Tab);
+
+impl Sieve for Documents {
+    type Match = Listed;
+
+    fn sift(&mut self, entry: Listed) -> Result<Option<Listed>, Refusal> {
+        if !entry.matches(&self.0)? {
+            return Ok(None);
+        }
+        let too_large = Refusal::Limit("the matches are too large for one reply; lower the limit");
+        self.1.add(entry.key.len() + entry.value.len()).map_err(|_| too_large)?;
+        Ok(Some(entry))
+    }
 }
 
 fn rsetmap(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {

@@ -71,7 +71,8 @@ fn copy(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
     if from == to {
         return Err(Failure::new("source and destination objects are the same"));
     }
-    let copied = call.turn.keyspace(from.0, Role::Reader)?.copy_out(from.1);
+    let copied =
+        call.turn.keyspace(from.0, Role::Reader)?.copy_out(from.1).map(|it| it.made_anew());
     let mut target = call.turn.keyspace(to.0, Role::Writer)?;
     let copied = copied.filter(|_| may_replace || target.peek(to.1).is_none());
     copied.as_ref().map(|copied| target.copy_in(to.1, copied)).transpose()?;

@@ -85,10 +85,12 @@ fn unsubscribe(
     if args.len() == 1 && all.is_empty() {
         return confirm(call, reply, None);
     }
-    all.iter().map(|name| &**name).chain(args.from(1)).try_for_each(|name| {
+    let confirmed = all.iter().map(|name| &**name).chain(args.from(1)).try_for_each(|name| {
         call.turn.unsubscribe(subscriber, interest, name);
         confirm(call, reply, Some(name))
-    })
+    });
+    call.turn.drop_unwanted(subscriber, interest);
+    confirmed
 }
 
 fn confirm(call: &mut Call<'_, '_>, reply: &str, name: Option<&[u8]>) -> Outcome {

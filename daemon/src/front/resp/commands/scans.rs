@@ -8,7 +8,7 @@ use localcached_syntax::Glob;
 use super::keys::type_name;
 use super::prelude::*;
 use crate::cache::{Pages, random_key};
-use crate::front::link::NO_ROOM;
+use crate::front::limits::Tab;
 use crate::tier::{Listed, Step};
 
 pub(super) const COMMANDS: &[Command] = &[
@@ -108,24 +108,24 @@ pub(super) fn count(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 fn start(call: &mut Call<'_, '_>, job: Job) -> Outcome {
-    let room = call.out.room();
+    let mut tab = Tab::new(&call.link.seat.limits);
     if !call.is_queued {
         let mut listing = call.turn.listing(&call.client.region)?;
-        return call.defer(async move { job.run(&mut listing, room).await }, Found::write);
+        return call.defer(async move { job.run(&mut listing, &mut tab).await }, Found::write);
     }
     let mut keyspace = call.turn.keyspace(&call.client.region, Role::Reader)?;
-    match pin!(job.run(&mut keyspace, room)).poll(&mut Context::from_waker(Waker::noop())) {
+    match pin!(job.run(&mut keyspace, &mut tab)).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(found) => found?.write(&mut call.out),
         Poll::Pending => unreachable!("a keyspace's pages are ready at once"),
     }
 }
 
 impl Job {
-    async fn run(self, pages: &mut impl Pages, room: usize) -> Result<Found, Failure> {
+    async fn run(self, pages: &mut impl Pages, tab: &mut Tab) -> Result<Found, Failure> {
         Ok(match self {
-            Self::Keys(filter) => Found::Keys(gather(pages, 0, &filter, room).await?.1),
+            Self::Keys(filter) => Found::Keys(gather(pages, 0, &filter, tab).await?.1),
             Self::Scan(cursor, filter) => {
-                let (next, keys) = gather(pages, cursor, &filter, room).await?;
+                let (next, keys) = gather(pages, cursor, &filter, tab).await?;
                 Found::Step(next, keys)
             }
             Self::Random => Found::One(random_key(pages).await?),
@@ -138,19 +138,16 @@ async fn gather(
     pages: &mut impl Pages,
     mut cursor: u64,
     filter: &Filter,
-    room: usize,
+    tab: &mut Tab,
 ) -> Result<(u64, Vec<Vec<u8>>), Failure> {
-    let (mut keys, mut bytes, mut left) = (Vec::new(), 0, filter.count);
+    let (mut keys, mut left) = (Vec::new(), filter.count);
     loop {
         let count = left.min(Step::MAX_COUNT);
         let page = pages.page(Step { count, ..Step::keys_from(cursor) }).await?;
         (cursor, left) = (page.next, left.saturating_sub(page.entries.len()));
         for entry in page.entries.into_iter().filter(|entry| filter.takes(entry)) {
-            bytes += entry.key.len() + KEY_OVERHEAD_BYTES;
+            tab.add(entry.key.len() + KEY_OVERHEAD_BYTES)?;
             keys.push(entry.key);
-        }
-        if bytes > room {
-            return Err(NO_ROOM.into());
         }
         if cursor == 0 || left == 0 {
             return Ok((cursor, keys));

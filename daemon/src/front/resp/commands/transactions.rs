@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use localcached_syntax::OwnedArgs;
 
@@ -25,6 +26,8 @@ pub(super) const COMMANDS: &[Command] = &[
 const MAX_HELD_BYTES: usize = 64 << 20;
 /// What a queued command or a watch takes besides its words.
 const OVERHEAD_BYTES: usize = 128;
+/// Nobody else is served during a transaction, so it gets this long for its reads.
+const MAX_READING_TIME: Duration = Duration::from_secs(1);
 
 pub(in crate::front::resp) struct Transaction {
     /// Each with the region that will be selected when it runs.
@@ -167,9 +170,21 @@ fn exec(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
     }
     call.out.array(queued.len());
     call.is_queued = true;
+    let began = Instant::now();
     for (command, args, _) in queued {
         let start = call.out.len();
-        let outcome = call.run(command, args.args());
+        // Leaving a read out changes nothing, where leaving a write out would split the transaction.
+        let is_read = command.role == Role::Reader
+            && !matches!(command.operation, Operation::Connection | Operation::Transaction);
+        let outcome = if is_read && call.out.room() == 0 {
+            Err(NO_ROOM.into())
+        } else if is_read && began.elapsed() > MAX_READING_TIME {
+            Err(Failure::new(
+                "the transaction has run for a second, so its further reads are refused",
+            ))
+        } else {
+            call.run(command, args.args())
+        };
         call.out.end(start, outcome);
     }
     Ok(())
