@@ -1,0 +1,188 @@
+//! Reads the lines of an export, and notices when some are missing.
+
+use std::fmt;
+use std::io::Read;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::Deserialize;
+use serde::de::{self, Deserializer, MapAccess, Visitor};
+
+use super::{FORMATS, VERSION};
+use crate::json::without_place;
+use crate::text::Text;
+use crate::{Error, Kind, Record, Step};
+
+pub(crate) struct Entries {
+    /// The lines since the heading. `None` after a last line, which only another export may follow.
+    lines: Option<u64>,
+    /// The key of the line before, if that was a hash.
+    hash: Option<Vec<u8>>,
+}
+
+/// Other members are for people, and are passed over.
+#[derive(Deserialize)]
+struct Heading {
+    localcached_export: u64,
+}
+
+#[derive(Deserialize)]
+struct Last {
+    end_of_export: Count,
+}
+
+#[derive(Deserialize)]
+struct Count {
+    lines: u64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Entry {
+    key: Bytes,
+    format: String,
+    expires_at_ms: Option<i64>,
+    value: Option<Bytes>,
+    fields: Option<Vec<(Bytes, Bytes)>>,
+    #[serde(default)]
+    continues: bool,
+}
+
+enum Line {
+    Heading(Heading),
+    Entry(Entry),
+    Last(Last),
+}
+
+pub(crate) fn is_heading(line: &[u8]) -> bool {
+    serde_json::from_slice::<Heading>(line).is_ok()
+}
+
+impl Entries {
+    /// Consumes the heading.
+    pub(crate) fn open(text: &mut Text<impl Read>) -> Result<Self, Error> {
+        let (mut entries, mut line) = (Self { lines: None, hash: None }, 0);
+        let Some(Ok(Line::Heading(heading))) = text.with_line(&mut line, parse)? else {
+            return Err(Error::at(line, "this is not the heading of an export; see --format"));
+        };
+        entries.begin(&heading, line).map(|()| entries)
+    }
+
+    pub(crate) fn read(
+        &mut self,
+        text: &mut Text<impl Read>,
+        record: &mut Record,
+    ) -> Result<Step, Error> {
+        loop {
+            let before = record.line.max(1);
+            let (parsed, line) = (text.with_line(&mut record.line, parse)?, record.line);
+            match (parsed, self.lines) {
+                (None, None) => return Ok(Step::End),
+                (None | Some(Ok(Line::Heading(_))), Some(_)) => {
+                    return Err(Error::at(
+                        before,
+                        "the export is cut short after this: its last line is missing",
+                    ));
+                }
+                (Some(Ok(Line::Heading(heading))), None) => self.begin(&heading, line)?,
+                (Some(_), None) => {
+                    return Err(Error::at(line, "there is text after the end of the export"));
+                }
+                (Some(Ok(Line::Last(Last { end_of_export: Count { lines } }))), Some(found)) => {
+                    if lines != found {
+                        return Err(Error::at(
+                            line,
+                            format_args!(
+                                "the export was written with {lines} lines of entries, but has {found}"
+                            ),
+                        ));
+                    }
+                    self.lines = None;
+                }
+                (Some(Ok(Line::Entry(entry))), Some(found)) => {
+                    self.lines = Some(found + 1);
+                    return Ok(self.take(entry, record).into());
+                }
+                (Some(Err(reason)), Some(found)) => {
+                    (self.lines, self.hash) = (Some(found + 1), None);
+                    return Ok(Step::Bad(reason));
+                }
+            }
+        }
+    }
+
+    fn begin(&mut self, heading: &Heading, line: u64) -> Result<(), Error> {
+        let version = heading.localcached_export;
+        if version != VERSION {
+            let reason = format!(
+                "the export is of version {version}, and this release reads version {VERSION}; use a later release"
+            );
+            return Err(Error::at(line, reason));
+        }
+        *self = Self { lines: Some(0), hash: None };
+        Ok(())
+    }
+
+    fn take(&mut self, entry: Entry, record: &mut Record) -> Result<(), String> {
+        let hash = self.hash.take();
+        let kind = FORMATS.iter().find(|(_, name)| *name == entry.format).map(|it| it.0);
+        (record.key, record.expires_at_ms) = (entry.key.0, entry.expires_at_ms);
+        record.fields.clear();
+        match (kind, entry.value, entry.fields) {
+            (None, ..) => return Err("the format is not raw, json, msgpack or hash".into()),
+            (Some(Kind::Hash), None, Some(fields)) if !fields.is_empty() => {
+                if entry.continues && hash.as_ref() != Some(&record.key) {
+                    return Err("it continues a hash that the line before does not hold".into());
+                }
+                record.kind = if entry.continues { Kind::MoreFields } else { Kind::Hash };
+                record.fields.extend(fields.into_iter().map(|(field, value)| (field.0, value.0)));
+                self.hash = Some(record.key.clone());
+            }
+            (Some(kind), Some(value), None) if kind != Kind::Hash && !entry.continues => {
+                (record.kind, record.value) = (kind, value.0);
+            }
+            _ => return Err("a hash must have fields, and any other entry a value".into()),
+        }
+        Ok(())
+    }
+}
+
+fn parse(line: &str) -> Result<Line, String> {
+    serde_json::from_str(line).map(Line::Entry).or_else(|error| {
+        let other = serde_json::from_str(line)
+            .map(Line::Last)
+            .or_else(|_| serde_json::from_str(line).map(Line::Heading));
+        let other = other.ok().filter(|_| line.starts_with('{'));
+        other.ok_or_else(|| format!("it is not an entry of an export: {}", without_place(&error)))
+    })
+}
+
+/// A string, or `{"base64":"…"}`.
+struct Bytes(Vec<u8>);
+
+impl<'a> Deserialize<'a> for Bytes {
+    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Bytes(Vec::new()))
+    }
+}
+
+impl<'a> Visitor<'a> for Bytes {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a string, or an object with base64")
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Self, E> {
+        Ok(Self(text.into()))
+    }
+
+    fn visit_map<M: MapAccess<'a>>(self, mut members: M) -> Result<Self, M::Error> {
+        match members.next_entry::<String, String>()? {
+            Some((name, text)) if name == "base64" => {
+                STANDARD.decode(text).map(Self).map_err(|_| de::Error::custom("invalid base64"))
+            }
+            _ => Err(de::Error::missing_field("base64")),
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! Files as people save them, through the public reader.
+
+mod bounds;
+mod encodings;
+mod exports;
+mod json;
+mod support;
+mod tables;
+mod types;
