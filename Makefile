@@ -43,7 +43,7 @@ lint:
 bench:
 	@.ci/install-packages redis-server memcached
 	cargo build --locked --release
-	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench memory --bench resp --bench disk --bench upstream --bench criterion
+	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench import --bench memory --bench resp --bench disk --bench upstream --bench criterion
 
 # make hit-ratio TRACE=file CAPACITY=entries
 hit-ratio:

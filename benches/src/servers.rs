@@ -108,6 +108,13 @@ impl Server {
         )?)
     }
 
+    /// A subcommand that talks to our own daemon.
+    pub fn subcommand(&self, name: &str) -> Result<Command> {
+        let mut command = Command::new(daemon_binary()?);
+        command.args([name, "--socket"]).arg(&self.socket);
+        Ok(command)
+    }
+
     /// The process's private memory, and all the pages of the shared memory that it has made.
     pub fn memory_bytes(&self) -> Result<u64> {
         let mut bytes = self.status_bytes("RssAnon:")?;

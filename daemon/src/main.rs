@@ -1,6 +1,7 @@
 //! The `localcached` binary: the daemon, and a command line for talking to it.
 
 mod behind;
+mod bulk;
 mod cache;
 mod cli;
 mod config;

@@ -10,6 +10,7 @@ use localcached_store::Store;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
+use crate::bulk::Autoload;
 use crate::cache::{Behind, Cache, Settings};
 use crate::config::{Budget, Config};
 use crate::credentials::Credentials;
@@ -42,6 +43,11 @@ pub fn run(config: &Config) -> Result<()> {
     let mut sensor = Sensor::new(&config.meminfo, config.cgroup.as_deref());
     let budget = config.budget(sensor.total_bytes())?;
     let fronts = config.listeners.checked()?;
+    let autoload = config
+        .autoload
+        .folder()
+        .map(|(folder, settle)| Autoload::open(folder, settle))
+        .transpose()?;
 
     // One thread serves every connection and is the arena's only writer.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -69,13 +75,15 @@ pub fn run(config: &Config) -> Result<()> {
         let doors = listeners.serve(&services);
         info!(socket = ?claim.path, max_memory = %ByteSize(budget.max_memory as u64), "listening");
         systemd::notify_ready();
-        tokio::spawn(services.cache.clone().warm_up());
+        let warming = tokio::spawn(services.cache.clone().warm_up());
+        let autoloading = autoload.map(|it| tokio::spawn(it.run(services.cache.clone(), warming)));
         let outcome = tokio::select! {
             _ = terminate.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
             () = until_lost(&claim) => Err(anyhow!("stopping, since the socket {:?} was removed or replaced", claim.path)),
         };
         drop(doors);
+        autoloading.inspect(|task| task.abort());
         info!("stopping");
         systemd::notify_stopping();
         let kept = behind::close(&services.cache, committing).await;

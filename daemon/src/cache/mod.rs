@@ -8,6 +8,7 @@ mod access;
 #[cfg(test)]
 pub mod allocations;
 mod backing;
+mod bulk;
 mod catalog;
 mod documents;
 mod events;

@@ -1,6 +1,7 @@
 //! The command line. Apart from `serve` and `restore`, it uses the client library like any other program.
 
 mod bench;
+mod bulk;
 mod credentials;
 #[cfg(feature = "disk")]
 mod disk;
@@ -49,6 +50,10 @@ enum Command {
     Flush(regions::Flush),
     /// List, make, configure, purge and drop regions
     Region(regions::Region),
+    /// Load a CSV, TSV or JSON file, or restore an export
+    Import(bulk::Import),
+    /// Print a region's entries as JSON Lines that `import` restores
+    Export(bulk::Export),
     /// Check that the daemon answers
     Ping(Target),
     /// Show the state of the cache and its arena
@@ -162,11 +167,13 @@ fn execute(command: Command) -> Result<Found> {
         Command::Get(get) => return get.run(),
         Command::Del(del) => return del.run(),
         Command::Region(region) => return region.run(),
+        Command::Export(export) => return export.run(),
         Command::User(user) => return user.run(),
         Command::Key(key) => return key.run(),
         Command::Serve(config) => crate::serve::run(&config)?,
         Command::Set(set) => set.run()?,
         Command::Flush(flush) => flush.run()?,
+        Command::Import(import) => import.run()?,
         Command::Ping(target) => {
             target.connect()?.ping()?;
             writeln!(io::stdout(), "PONG")?;

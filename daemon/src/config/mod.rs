@@ -1,6 +1,7 @@
 //! The daemon's settings. Each is a flag, a variable and a key in the TOML file, in that order of
 //! precedence, and is declared once, here.
 
+mod autoload;
 mod disk;
 mod file;
 mod listeners;
@@ -136,6 +137,9 @@ pub struct Config {
 
     #[command(flatten)]
     pub upstream: upstream::Upstream,
+
+    #[command(flatten)]
+    pub autoload: autoload::Autoload,
 }
 
 /// The settings that depend on the host's memory or on each other, checked.

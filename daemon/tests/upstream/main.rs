@@ -1,5 +1,6 @@
 //! The daemon as a near cache of real Redis servers. Run it with `make test-redis`.
 
+mod bulk;
 mod cluster;
 mod coherence;
 mod outages;

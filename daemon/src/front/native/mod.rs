@@ -4,6 +4,7 @@ mod encode;
 mod entries;
 mod orders;
 mod scans;
+pub mod transfers;
 mod translate;
 
 use std::task::{Poll, ready};
@@ -25,6 +26,7 @@ use crate::cache::{Action, Interest, Need, Notice, Operation, Outcome, Refusal, 
 pub struct Session {
     is_attached: bool,
     backup: orders::Underway,
+    transfer: transfers::Underway,
 }
 
 /// One request in the making.
@@ -161,6 +163,9 @@ impl Session {
             }
             Request::RemovePrefix { quiet, prefix, cursor } => {
                 return Poll::Ready(call.remove_prefix(prefix, cursor, quiet).map(Some));
+            }
+            Request::Administer([transfers::MARK, step @ ..]) => {
+                return Poll::Ready(call.transfer(step, &self.transfer).map(Some));
             }
             Request::Administer(order) => {
                 return Poll::Ready(call.administer(order, &self.backup).map(Some));

@@ -1,0 +1,161 @@
+//! The autoload folder: imports the files in its inbox, one at a time, and files them with a report.
+
+mod filing;
+mod folder;
+mod inbox;
+mod writers;
+
+use std::io::{self, ErrorKind, Read};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::task::JoinHandle;
+use tracing::{info, warn};
+
+use self::folder::Folder;
+use self::inbox::{Arrival, Inbox, SETTINGS_FILE};
+use super::{Failure, Options, Summary, import};
+use crate::cache::{Cache, Grant, Need, Peer, Refusal, Role};
+
+/// The inbox is looked into twice in the settling time, within these bounds.
+const POLL_INTERVALS: (Duration, Duration) =
+    (Duration::from_millis(10), Duration::from_millis(500));
+/// How long the inbox is left alone after a failure that is not a file's fault.
+const RETRY_DELAY: Duration = Duration::from_secs(5);
+const MAX_SETTINGS_BYTES: u64 = 64 << 10;
+const DEFAULT_KEY_FIELD: &str = "id";
+
+pub struct Autoload {
+    root: PathBuf,
+    /// Used only on blocking threads, since a slow file system must not hold up requests.
+    inbox: Arc<Mutex<Inbox>>,
+    interval: Duration,
+}
+
+impl Autoload {
+    /// Makes the folders that are missing.
+    pub fn open(root: &Path, settle: Duration) -> Result<Self> {
+        let make = || {
+            let root = Folder::make(root)?;
+            [inbox::NAME, filing::DONE, filing::FAILED]
+                .into_iter()
+                .try_for_each(|name| root.make_inner(name)?.check_writable())
+        };
+        make().with_context(|| format!("cannot use --autoload {}", root.display()))?;
+        let inbox = Arc::new(Mutex::new(Inbox::new(root, settle)));
+        Ok(Self {
+            root: root.into(),
+            inbox,
+            interval: (settle / 2).clamp(POLL_INTERVALS.0, POLL_INTERVALS.1),
+        })
+    }
+
+    /// Runs until it is aborted, which leaves a file that it is at in the inbox.
+    pub async fn run(self, cache: Cache, recovery: JoinHandle<()>) {
+        let _ = recovery.await;
+        let mut is_failing = false;
+        loop {
+            let outcome = self.empty_inbox(&cache).await;
+            if let (Err(error), false) = (&outcome, is_failing) {
+                warn!("cannot autoload now; the files stay in the inbox: {error:#}");
+            }
+            is_failing = outcome.is_err();
+            tokio::time::sleep(if is_failing { RETRY_DELAY } else { self.interval }).await;
+        }
+    }
+
+    async fn empty_inbox(&self, cache: &Cache) -> Result<()> {
+        let arrivals = self.with_inbox(Inbox::complete_files).await?;
+        let mut outcome = Ok(());
+        for arrival in arrivals.context("cannot list the inbox")? {
+            outcome = outcome.and(self.load(cache, Arc::new(arrival)).await);
+        }
+        outcome
+    }
+
+    async fn load(&self, cache: &Cache, arrival: Arc<Arrival>) -> Result<()> {
+        let (peer, opening) = (Peer::with(Grant::everywhere(Role::Writer)), Arc::clone(&arrival));
+        let opened =
+            self.with_inbox(move |_| opening.is_unchanged().then(|| open(&opening))).await?;
+        let outcome = match opened {
+            None => return Ok(()),
+            Some(Ok((options, file))) => {
+                import(cache, &peer, arrival.region(), options, file).await
+            }
+            Some(Err(message)) => Err(Failure::Input(message)),
+        };
+        // Nothing of it is in, and only a wrong name for a region would be the file's own fault.
+        if let Err(Failure::Refused(refusal)) = &outcome
+            && !matches!(refusal, Refusal::Invalid(_))
+        {
+            return Err(refusal.clone().into());
+        }
+        // Once the file has left the inbox, a crash must not lose what it held.
+        cache.run(&peer, Need::Listing, &[], |_| Ok(())).await?;
+        let root = self.root.clone();
+        self.with_inbox(move |inbox| file_away(inbox, &root, &arrival, &outcome)).await
+    }
+
+    async fn with_inbox<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Inbox) -> T + Send + 'static,
+    ) -> Result<T> {
+        let inbox = Arc::clone(&self.inbox);
+        let work = move || work(&mut inbox.lock().expect("a panic ends the process"));
+        Ok(tokio::task::spawn_blocking(work).await?)
+    }
+}
+
+fn open(arrival: &Arrival) -> Result<(Options, std::fs::File), String> {
+    let mut options = settings(&arrival.folder)
+        .map_err(|error| format!("cannot use {SETTINGS_FILE}: {error}"))?;
+    options.key_field.get_or_insert_with(|| DEFAULT_KEY_FIELD.into());
+    let file = arrival
+        .folder
+        .open_file(&arrival.name)
+        .map_err(|error| format!("cannot read the file: {error}"))?;
+    Ok((options, file))
+}
+
+fn settings(folder: &Folder) -> io::Result<Options> {
+    let mut text = String::new();
+    match folder.open_file(SETTINGS_FILE.as_ref()) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        file => _ = file?.take(MAX_SETTINGS_BYTES + 1).read_to_string(&mut text)?,
+    }
+    if text.len() as u64 > MAX_SETTINGS_BYTES {
+        return Err(ErrorKind::FileTooLarge.into());
+    }
+    toml::from_str(&text).map_err(|error| io::Error::other(error.message()))
+}
+
+fn file_away(
+    inbox: &mut Inbox,
+    root: &Path,
+    arrival: &Arrival,
+    outcome: &Result<Summary, Failure>,
+) {
+    // It was not complete after all, and is imported again when it is.
+    if !arrival.is_unchanged() {
+        return;
+    }
+    let (file, region) = (&arrival.name, arrival.region());
+    let (stored, rejected, evicted) =
+        outcome.as_ref().map_or((0, 0, 0), |it| (it.stored, it.rejected, it.evicted));
+    match filing::file(root, arrival, outcome) {
+        Ok(filing::DONE) => info!(?file, ?region, stored, evicted, "autoloaded a file"),
+        Ok(_) => warn!(
+            ?file,
+            ?region,
+            stored,
+            rejected,
+            "a file was not autoloaded whole; see its report in the failed folder"
+        ),
+        Err(error) => {
+            inbox.pass_over(arrival);
+            warn!(?file, ?region, stored, rejected, "cannot move a file out of the inbox: {error}");
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! A region's entries as the lines of an export, a bounded piece at a time.
+
+use std::collections::VecDeque;
+
+use localcached_protocol::names;
+use localcached_records::Kind;
+use localcached_records::export::Writer;
+use localcached_store::Format;
+
+use crate::cache::{Cache, Keyspace, Listing, Need, Pages, Peer, Refusal, Role, Value};
+use crate::tier::{Listed, Step};
+
+/// A piece ends with the line that takes it past this.
+const PIECE_BYTES: usize = 64 << 10;
+const KEYS_A_PAGE: usize = 256;
+/// A listing does not tell how large a hash is, so only this many are loaded from a tier at once.
+const HASHES_A_TURN: usize = 8;
+
+/// Like a scan, it holds each key that stays throughout, and is not a picture of one moment.
+pub struct Export {
+    cache: Cache,
+    peer: Peer,
+    region: String,
+    listing: Listing,
+    /// Asking a tier for values keeps its pages short enough to be loaded whole.
+    has_tier: bool,
+    /// Of the next page, if there is one.
+    cursor: Option<u64>,
+    waiting: VecDeque<Listed>,
+    lines: Lines,
+    /// How much of the lines has been given out.
+    given: usize,
+    is_ended: bool,
+}
+
+struct Lines {
+    writer: Writer,
+    /// For a hash that takes several turns: its cursor, and whether any of it has been written.
+    hash: (u64, bool),
+}
+
+impl Export {
+    pub fn begin(cache: &Cache, peer: &Peer, region: &str) -> Result<Self, Refusal> {
+        names::region(region.as_bytes()).map_err(Refusal::Invalid)?;
+        let turn = cache.turn(peer);
+        let listing = turn.listing(region)?;
+        // A region that is missing here may exist upstream.
+        if !turn.has_upstream() && turn.region_report(region)?.is_none() {
+            return Err(Refusal::NoRegion);
+        }
+        Ok(Self {
+            cache: cache.clone(),
+            peer: peer.clone(),
+            region: region.into(),
+            listing,
+            has_tier: turn.has_upstream() || turn.keeps_on_disk(),
+            cursor: Some(0),
+            waiting: VecDeque::new(),
+            lines: Lines { writer: Writer::begin(region), hash: (0, false) },
+            given: 0,
+            is_ended: false,
+        })
+    }
+
+    /// Some whole lines, or `None` after the last. An error must end the export.
+    pub async fn next(&mut self) -> Result<Option<Vec<u8>>, Refusal> {
+        if self.given == self.lines.writer.out.len() {
+            (self.lines.writer.out, self.given) = (Vec::new(), 0);
+            while self.lines.writer.out.len() < PIECE_BYTES && !self.is_ended {
+                self.step().await?;
+            }
+        }
+        let rest = &self.lines.writer.out[self.given..];
+        let line_end = rest.iter().skip(PIECE_BYTES).position(|&byte| byte == b'\n');
+        let len = line_end.map_or(rest.len(), |at| PIECE_BYTES + at + 1);
+        self.given += len;
+        Ok((len > 0).then(|| rest[..len].to_vec()))
+    }
+
+    async fn step(&mut self) -> Result<(), Refusal> {
+        match self.cursor {
+            _ if !self.waiting.is_empty() => self.write_waiting().await?,
+            Some(cursor) => {
+                let page = self
+                    .listing
+                    .page(Step { cursor, count: KEYS_A_PAGE, with_values: self.has_tier })
+                    .await?;
+                (self.cursor, self.waiting) =
+                    ((page.next != 0).then_some(page.next), page.entries.into());
+            }
+            None => {
+                self.lines.writer.end();
+                self.is_ended = true;
+            }
+        }
+        Ok(())
+    }
+
+    async fn write_waiting(&mut self) -> Result<(), Refusal> {
+        tokio::task::yield_now().await;
+        let (region, lines, mut hashes) = (&*self.region, &mut self.lines, 0);
+        let is_within_bound = |entry: &&Listed| {
+            hashes += usize::from(self.has_tier && entry.format == Format::Hash);
+            hashes <= HASHES_A_TURN
+        };
+        let keys: Vec<_> = self
+            .waiting
+            .iter()
+            .take_while(is_within_bound)
+            .map(|entry| (region, &*entry.key))
+            .collect();
+        let written = self.cache.run(&self.peer, Need::Read, &keys, |turn| {
+            let keyspace = turn.keyspace(region, Role::Reader)?;
+            let has_room = |lines: &Lines| lines.writer.out.len() < PIECE_BYTES;
+            Ok(keys
+                .iter()
+                .take_while(|(_, key)| has_room(lines) && lines.write(&keyspace, key))
+                .count())
+        });
+        let written = written.await?;
+        self.waiting.drain(..written);
+        Ok(())
+    }
+}
+
+impl Lines {
+    /// False if the key holds a hash that needs another turn.
+    fn write(&mut self, keyspace: &Keyspace<'_>, key: &[u8]) -> bool {
+        let (mut cursor, has_begun) = std::mem::take(&mut self.hash);
+        let Some(entry) = keyspace.peek(key) else { return true };
+        let expires_at_ms = entry.deadline.map(|deadline| keyspace.now().to_unix_ms(deadline));
+        let fields = match entry.value {
+            Value::Hash(fields) => fields,
+            Value::Bytes(value) => {
+                let kind = match entry.format {
+                    Format::Json => Kind::Json,
+                    Format::MessagePack => Kind::MessagePack,
+                    Format::Raw | Format::Hash => Kind::Raw,
+                };
+                self.writer.value(key, kind, value, expires_at_ms);
+                return true;
+            }
+        };
+        let mut hash = self.writer.hash(key, expires_at_ms, has_begun);
+        loop {
+            cursor = fields.scan(cursor, |field, value| hash.field(field, value));
+            if cursor == 0 {
+                return true;
+            }
+            if hash.is_full() {
+                self.hash = (cursor, hash.has_begun());
+                return false;
+            }
+        }
+    }
+}

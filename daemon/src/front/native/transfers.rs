@@ -1,0 +1,195 @@
+//! The command line's imports and exports. The file travels in pieces, and the daemon parses it.
+
+use std::io::{self, Cursor, Read};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Mutex, mpsc};
+
+use super::{Call, encode};
+use crate::bulk::{BadRecord, Export, Failure, Import, Options, Summary};
+use crate::cache::{Cache, Peer, Refusal};
+use crate::front::replies::PendingReply;
+
+/// The first byte of an order that is a [`Step`]. No order in JSON starts with it.
+pub const MARK: u8 = 0;
+/// The second byte of a step that is a piece of the file.
+const PIECE: u8 = 0;
+/// What a piece's frame takes besides the piece.
+const FRAME_OVERHEAD_BYTES: usize = 7;
+/// With its frame, this fits the buffer that any connection may have.
+const MAX_PIECE_BYTES: usize = 63 << 10;
+const QUEUED_PIECES: usize = 8;
+const BAD_RECORDS_A_REPLY: usize = 1024;
+
+const NOT_UNDERWAY: Refusal =
+    Refusal::Invalid("the connection to the daemon was lost on the way; start again");
+
+/// A connection has one transfer at a time, which ends with it.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Step {
+    /// Answered with [`Progress`], as the next two are.
+    Import(String, Box<Options>),
+    /// An empty one ends the file.
+    #[serde(skip)]
+    Piece(Vec<u8>),
+    Wait,
+    /// Answered with whether there is such a region.
+    Export(String),
+    /// Answered with the export's next lines. An empty answer ends it.
+    Lines,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Progress {
+    /// Those since the last answer.
+    pub bad_records: Vec<BadRecord>,
+    pub next: Next,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Next {
+    Piece { max_bytes: usize },
+    Wait,
+    Ended(Result<Box<Summary>, String>),
+}
+
+pub(super) type Underway = Arc<Mutex<Option<Transfer>>>;
+
+pub(super) enum Transfer {
+    Import(Upload),
+    Export(Box<Export>),
+}
+
+pub(super) struct Upload {
+    import: Import,
+    /// `None` once the whole file has come.
+    pieces: Option<mpsc::Sender<Vec<u8>>>,
+    bad_records: mpsc::Receiver<BadRecord>,
+}
+
+impl Step {
+    pub fn encode(&self) -> Vec<u8> {
+        match self {
+            Self::Piece(bytes) => [&[MARK, PIECE], &bytes[..]].concat(),
+            step => [vec![MARK], serde_json::to_vec(step).expect("a step is plain data")].concat(),
+        }
+    }
+}
+
+impl Call<'_, '_> {
+    pub(super) fn transfer(
+        &mut self,
+        step: &[u8],
+        underway: &Underway,
+    ) -> Result<PendingReply, Refusal> {
+        let unknown = Refusal::Invalid("unknown step; use the command of the daemon's own version");
+        let step = match step {
+            [PIECE, bytes @ ..] if bytes.len() <= MAX_PIECE_BYTES => Step::Piece(bytes.to_vec()),
+            json => serde_json::from_slice(json).map_err(|_| unknown)?,
+        };
+        let max_bytes = MAX_PIECE_BYTES.min(self.link.seat.limits.max_frame - FRAME_OVERHEAD_BYTES);
+        let (cache, peer, underway) =
+            (self.turn.cache().clone(), self.turn.peer().clone(), Arc::clone(underway));
+        Ok(Box::pin(async move {
+            encode::finished(
+                take_step(step, &mut *underway.lock().await, &cache, &peer, max_bytes).await,
+            )
+        }))
+    }
+}
+
+async fn take_step(
+    step: Step,
+    underway: &mut Option<Transfer>,
+    cache: &Cache,
+    peer: &Peer,
+    max_bytes: usize,
+) -> Result<Vec<u8>, Refusal> {
+    let upload = match (step, underway.take()) {
+        (Step::Export(region), _) => {
+            *underway = match Export::begin(cache, peer, &region) {
+                Err(Refusal::NoRegion) => None,
+                begun => Some(Transfer::Export(begun?.into())),
+            };
+            return Ok(underway.is_some().to_string().into());
+        }
+        (Step::Lines, Some(Transfer::Export(mut export))) => {
+            let lines = export.next().await?;
+            *underway = lines.is_some().then_some(Transfer::Export(export));
+            return Ok(lines.unwrap_or_default());
+        }
+        (Step::Import(region, options), _) => Upload::begin(cache, peer, &region, *options),
+        (Step::Piece(bytes), Some(Transfer::Import(upload))) => upload.with(bytes),
+        (Step::Wait, Some(Transfer::Import(upload))) => Ok(upload),
+        _ => return Err(NOT_UNDERWAY),
+    };
+    let mut bad_records = Vec::new();
+    let next = match upload {
+        Ok(mut upload) => match upload.wait(&mut bad_records, max_bytes).await {
+            Some(next) => {
+                *underway = Some(Transfer::Import(upload));
+                next
+            }
+            None => Next::Ended(
+                upload.import.end().await.map(Box::new).map_err(|failure| failure.to_string()),
+            ),
+        },
+        Err(Failure::Input(message)) => Next::Ended(Err(message)),
+        Err(Failure::Refused(refusal)) => return Err(refusal),
+    };
+    Ok(serde_json::to_vec(&Progress { bad_records, next }).expect("progress is plain data"))
+}
+
+impl Upload {
+    fn begin(cache: &Cache, peer: &Peer, region: &str, options: Options) -> Result<Self, Failure> {
+        let ((pieces, queue), (reports, bad_records)) =
+            (mpsc::channel(QUEUED_PIECES), mpsc::channel(BAD_RECORDS_A_REPLY));
+        let source = Pieces { queue, current: Cursor::default(), is_ended: false };
+        let import = Import::begin(cache, peer, region, options, source, Some(reports))?;
+        Ok(Self { import, pieces: Some(pieces), bad_records })
+    }
+
+    fn with(mut self, piece: Vec<u8>) -> Result<Self, Failure> {
+        let is_last = piece.is_empty();
+        match self.pieces.as_ref().map(|pieces| pieces.try_send(piece)) {
+            // An import that has stopped early says why in its summary.
+            Some(Ok(()) | Err(mpsc::error::TrySendError::Closed(_))) => {}
+            _ => return Err(Refusal::Invalid("no piece was asked for").into()),
+        }
+        self.pieces.take_if(|_| is_last);
+        Ok(self)
+    }
+
+    /// Until there is room for a piece or a reply is full. `None` once the import has ended.
+    async fn wait(&mut self, bad_records: &mut Vec<BadRecord>, max_bytes: usize) -> Option<Next> {
+        while bad_records.len() < BAD_RECORDS_A_REPLY {
+            let room = async { self.pieces.as_ref()?.reserve().await.ok().map(drop) };
+            tokio::select! {
+                biased;
+                bad = self.bad_records.recv() => bad_records.push(bad?),
+                Some(()) = room => return Some(Next::Piece { max_bytes }),
+            }
+        }
+        Some(Next::Wait)
+    }
+}
+
+/// The pieces as one file, for the parser's thread.
+struct Pieces {
+    queue: mpsc::Receiver<Vec<u8>>,
+    current: Cursor<Vec<u8>>,
+    is_ended: bool,
+}
+
+impl Read for Pieces {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.current.position() == self.current.get_ref().len() as u64 && !self.is_ended {
+            // A lost connection must not pass for the end, or half a row would be stored.
+            let piece = self.queue.blocking_recv().ok_or(io::ErrorKind::ConnectionAborted)?;
+            (self.is_ended, self.current) = (piece.is_empty(), Cursor::new(piece));
+        }
+        self.current.read(buffer)
+    }
+}

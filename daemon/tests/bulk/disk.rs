@@ -1,0 +1,37 @@
+//! With a disk behind the arena.
+
+use nix::sys::signal::Signal;
+
+use crate::common::{contents, export, fill, import, rows};
+use crate::support::Daemon;
+
+#[test]
+fn what_is_only_on_disk_is_exported_and_what_is_imported_outlasts_a_restart() {
+    for (durability, end) in [("async", Signal::SIGTERM), ("sync", Signal::SIGKILL)] {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().to_str().unwrap();
+        let mut daemon = Daemon::start_with_resp(&[
+            "--data-dir",
+            path,
+            "--durability",
+            durability,
+            "--max-keys",
+            "100",
+        ]);
+        fill(&daemon, "shop");
+        let summary = import(&daemon, rows(3000), "--key-field id --region shop --json").summary(0);
+        assert!(summary["evicted"].as_u64().unwrap() >= 2900 && summary["kept_on_disk"] == true);
+        let summary = import(&daemon, export(&daemon, "shop"), "--region copy --json").summary(0);
+        assert_eq!(summary["stored"], 3008);
+
+        daemon.end_with(end);
+        daemon.launch();
+        let [mut copy, mut original] = ["copy", "shop"].map(|region| contents(&daemon, region));
+        // A deadline on the disk may move by a fraction of a millisecond.
+        for ((_, one), (_, other)) in copy.values_mut().zip(original.values_mut()) {
+            assert!(one.abs_diff(*other) <= 2);
+            *one = *other;
+        }
+        assert!(copy.len() == 3008 && copy == original);
+    }
+}

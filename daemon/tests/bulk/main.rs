@@ -1,0 +1,12 @@
+//! `import`, `export` and the autoload folder, through the real binary.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod autoload;
+mod common;
+#[cfg(feature = "disk")]
+mod disk;
+mod events;
+mod exports;
+mod imports;
