@@ -87,7 +87,7 @@ fn every_bad_record_is_reported_with_its_line_and_the_rest_is_stored() {
     let lines = ended
         .err
         .lines()
-        .filter_map(|line| line.strip_prefix("line ")?.split(':').next()?.parse().ok());
+        .filter_map(|line| line.strip_prefix("line ")?.split(':').next()?.parse::<u32>().ok());
     assert!(lines.eq((0..20_000).map(|at| 3 + 2 * at)));
 }
 
