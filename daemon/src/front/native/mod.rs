@@ -5,6 +5,7 @@ mod entries;
 mod leases;
 mod orders;
 mod scans;
+pub mod transfers;
 mod translate;
 
 use std::task::{Poll, ready};
@@ -27,6 +28,7 @@ use crate::cache::{Action, Interest, Need, Notice, Operation, Outcome, Refusal, 
 pub struct Session {
     is_attached: bool,
     backup: orders::Underway,
+    transfer: transfers::Underway,
 }
 
 /// One request in the making.
@@ -170,6 +172,9 @@ impl Session {
             }
             Request::RemovePrefix { quiet, prefix, cursor } => {
                 return Poll::Ready(call.remove_prefix(prefix, cursor, quiet).map(Some));
+            }
+            Request::Administer([transfers::MARK, step @ ..]) => {
+                return Poll::Ready(call.transfer(step, &self.transfer).map(Some));
             }
             Request::Administer(order) => {
                 return Poll::Ready(call.administer(order, &self.backup).map(Some));
