@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
 use crate::config::{Address, Config, Front};
-use crate::front::{Door, Listener, Services, native, resp, simple, text};
+use crate::front::{Door, Listener, Services, http, native, resp, simple, text};
 use crate::host::socket::Claim;
 
 /// Connections that the kernel may keep waiting on a TCP listener.
@@ -18,6 +19,7 @@ const BACKLOG: u32 = 4096;
 pub struct Listeners {
     native: Listener,
     others: Vec<(Front, String, Listener)>,
+    http_hosts: Vec<String>,
 }
 
 impl Listeners {
@@ -51,11 +53,12 @@ impl Listeners {
         };
         let others =
             fronts.iter().map(|&(front, address)| bind(front, address)).collect::<Result<_>>()?;
-        Ok((Self { native: unix(native)?, others }, claims))
+        let http_hosts = config.listeners.http_hosts.clone();
+        Ok((Self { native: unix(native)?, others, http_hosts }, claims))
     }
 
     /// Accepts connections until the result is dropped. Those that are open go on.
-    pub fn serve(self, services: &Services) -> JoinSet<()> {
+    pub fn serve(self, services: &Services, stop_wanted: &Arc<Notify>) -> JoinSet<()> {
         let (mut doors, clients) = (JoinSet::new(), resp::Clients::default());
         doors.spawn(Door::new(self.native, services.clone()).serve(native::Session::default));
         for (front, address, listener) in self.others {
@@ -66,6 +69,9 @@ impl Listeners {
                 Front::Resp => doors.spawn(door.serve(resp)),
                 Front::Text => doors.spawn(door.serve(move || text::Session::new(resp()))),
                 Front::SimpleBinary => doors.spawn(door.serve(|| simple::Session)),
+                Front::Http => {
+                    doors.spawn(door.serve(http::Site::new(&self.http_hosts, stop_wanted)))
+                }
             };
         }
         doors

@@ -1,6 +1,7 @@
 //! The `localcached` binary: the daemon, and a command line for talking to it.
 
 mod behind;
+mod blob;
 mod bulk;
 mod cache;
 mod cli;
@@ -11,6 +12,7 @@ mod host;
 mod listen;
 mod report;
 mod serve;
+mod sink;
 mod tier;
 mod upkeep;
 

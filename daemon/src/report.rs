@@ -33,6 +33,7 @@ sections! {
         latency_ns: BTreeMap<String, Distribution>,
         pipeline_batch: Distribution,
         regions: Vec<RegionReport>,
+        sinks: Vec<SinkReport>,
         disk: Option<DiskReport>,
         upstream: Option<UpstreamReport>,
     }
@@ -51,6 +52,16 @@ sections! {
         writes: u64,
         invalidations: u64,
         links: u64,
+    }
+
+    struct SinkReport {
+        name: String,
+        regions: Option<Vec<String>>,
+        queued: usize,
+        queued_bytes: usize,
+        delivered: u64,
+        dropped: u64,
+        failure: Option<String>,
     }
 
     struct DiskReport {

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use bytesize::ByteSize;
 use localcached_store::Store;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
 use tracing::{info, warn};
 
 use crate::bulk::Autoload;
@@ -62,8 +63,10 @@ pub fn run(config: &Config) -> Result<()> {
         let credentials = open_credentials(config)?;
         let first_version = versions::first_version(claim.lock_file.as_ref());
         let behind = behind::open(config, sensor.total_bytes(), first_version)?;
+        let sinks = config.sinks.open(config.upstream.upstream.is_some(), sensor.total_bytes())?;
         // Dropped before the claim: the arena closes before a successor can take the socket.
         let (cache, _liveness) = open_cache(config, &budget, first_version, behind)?;
+        cache.send_changes_to(sinks.clone());
         memory::watch(cache.clone(), sensor, budget.marks, budget.max_memory, config.pressure_poll)?;
         tokio::spawn(upkeep::run(cache.clone()));
         let committing = tokio::spawn(cache.clone().commit_changes());
@@ -72,7 +75,8 @@ pub fn run(config: &Config) -> Result<()> {
 
         let limits = Arc::new(Limits::new(budget.max_frame, config.max_connections.get(), budget.max_buffered));
         let services = Services { cache, limits, credentials };
-        let doors = listeners.serve(&services);
+        let stop_wanted = Arc::new(Notify::new());
+        let doors = listeners.serve(&services, &stop_wanted);
         info!(socket = ?claim.path, max_memory = %ByteSize(budget.max_memory as u64), "listening");
         systemd::notify_ready();
         let warming = tokio::spawn(services.cache.clone().warm_up());
@@ -80,6 +84,7 @@ pub fn run(config: &Config) -> Result<()> {
         let outcome = tokio::select! {
             _ = terminate.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
+            () = stop_wanted.notified() => Ok(()),
             () = until_lost(&claim) => Err(anyhow!("stopping, since the socket {:?} was removed or replaced", claim.path)),
         };
         drop(doors);
@@ -91,6 +96,7 @@ pub fn run(config: &Config) -> Result<()> {
         if let Some(credentials) = &services.credentials {
             credentials.close().await;
         }
+        sinks.close();
         outcome.and(kept)
     })
 }

@@ -8,6 +8,7 @@ mod export;
 mod import;
 mod options;
 mod parse;
+mod pieces;
 mod store;
 mod summary;
 #[cfg(test)]
@@ -16,7 +17,6 @@ mod tests;
 pub use self::autoload::Autoload;
 pub use self::export::Export;
 pub use self::import::{Import, import};
-#[allow(unused_imports, reason = "it is for the HTTP front's OpenAPI document")]
-pub use self::options::OPTIONS;
-pub use self::options::Options;
+pub use self::options::{OPTIONS, Options};
+pub use self::pieces::pieces;
 pub use self::summary::{BadRecord, Failure, Summary};

@@ -51,7 +51,7 @@ impl Turn<'_> {
         self.peer.grant.require_in(name, Role::Writer)?;
         self.state.require_no_upstream()?;
         if self.state.look_up_region(name).is_some() {
-            return Err(Refusal::Invalid("the region already exists"));
+            return Err(Refusal::RegionExists);
         }
         self.state.create_region(name, edit, self.now).map(drop)
     }

@@ -1,9 +1,11 @@
 //! JSON documents. Any value that is valid JSON is one, whatever its format says.
 
 use localcached_json::{Mapping, Path};
-use localcached_store::Format;
+use localcached_store::{Format, Version};
 
-use super::{Action, Cache, Condition, Expiry, Keyspace, Need, Op, Outcome, Peer, Refusal, Role};
+use super::{
+    Action, Cache, Condition, Expiry, Keyspace, Looking, Need, Op, Outcome, Peer, Refusal, Role,
+};
 
 /// How often an edit starts again when another host has changed the document meanwhile.
 const MAX_EDIT_ATTEMPTS: usize = 32;
@@ -23,56 +25,58 @@ impl Keyspace<'_> {
         value: &[u8],
         expiry: Expiry,
     ) -> Result<(), Refusal> {
-        let (document, _) = self.edited(key, path, value)?;
+        let document = self.edited(key, path, value)?;
         self.put(key, &document, Format::Json, expiry).map(drop)
     }
 
-    /// The document with that part in it, and the condition on which it is right.
-    fn edited(
-        &self,
-        key: &[u8],
-        path: &Path,
-        value: &[u8],
-    ) -> Result<(Vec<u8>, Condition), Refusal> {
+    /// The document with that part in it.
+    fn edited(&self, key: &[u8], path: &Path, value: &[u8]) -> Result<Vec<u8>, Refusal> {
         let current = if path.is_root() { None } else { self.peek_bytes(key)? };
         let none = Mapping::default();
         let mapping = self.settings().map_or(&none, |settings| &settings.mapping);
         let max_bytes = self.state.settings.max_value_bytes;
-        let document = localcached_json::set(
+        Ok(localcached_json::set(
             current.map(|entry| entry.value),
             path,
             value,
             mapping,
             max_bytes,
-        )?;
-        let unchanged =
-            current.map_or(Condition::Absent, |entry| Condition::Version(entry.version));
-        Ok((document, if path.is_root() { Condition::Always } else { unchanged }))
+        )?)
     }
 }
 
 impl Cache {
-    /// [`Keyspace::put_json`] with an upstream, which takes a part only if the document is still
-    /// the one that it was put into.
-    pub async fn put_json_upstream(
+    /// [`Keyspace::put_json`] as a whole request. An upstream takes a part only if the document is
+    /// still the one that it was put into. With `only_if`, that must accept the key's version first.
+    pub async fn put_json(
         &self,
         peer: &Peer,
         (region, key): (&str, &[u8]),
-        path: &Path,
-        value: &[u8],
+        (path, value): (&Path, &[u8]),
         expiry: Expiry,
-    ) -> Result<(), Refusal> {
-        let keys = if path.is_root() { &[][..] } else { &[(region, key)] };
+        only_if: Option<&(dyn Fn(Option<Version>) -> bool + Sync)>,
+    ) -> Result<Outcome, Refusal> {
+        let is_blind = path.is_root()
+            && only_if.is_none()
+            && self.turn(peer).looking(region) != Looking::Always;
+        let keys = if is_blind { &[][..] } else { &[(region, key)] };
         for _ in 0..MAX_EDIT_ATTEMPTS {
             let answer = self.run(peer, Need::Write, keys, |turn| {
-                let (document, condition) =
-                    turn.keyspace(region, Role::Writer)?.edited(key, path, value)?;
+                let keyspace = turn.keyspace(region, Role::Writer)?;
+                let version = keyspace.peek(key).map(|entry| entry.version);
+                if only_if.is_some_and(|accepts| !accepts(version)) {
+                    return Ok(None);
+                }
+                let document = keyspace.edited(key, path, value)?;
+                let condition =
+                    if is_blind { Condition::Always } else { Condition::unchanged(version) };
                 let action =
                     Action::Put { value: &document, format: Format::Json, expiry, condition };
-                Ok(turn.submit(region, &Op::new(key, action)))
+                Ok(Some(turn.submit(region, &Op::new(key, action))))
             });
-            if answer.await?.reply().await? != Outcome::Conflict {
-                return Ok(());
+            let Some(answer) = answer.await? else { return Ok(Outcome::Conflict) };
+            if let stored @ Outcome::Stored(_) = answer.reply().await? {
+                return Ok(stored);
             }
         }
         Err(Refusal::Limit("the document keeps changing upstream; try again"))

@@ -108,6 +108,7 @@ impl Turn<'_> {
             latency_ns: state.metrics.latencies(),
             pipeline_batch: state.metrics.batches(),
             regions: self.visible_regions().map(|number| self.describe(number)).collect(),
+            sinks: state.sinks.report(),
             disk: None,
             upstream: None,
         };

@@ -228,7 +228,7 @@ impl Turn<'_> {
         };
         if has_upstream && let Action::Put { condition, .. } = &mut op.action {
             // Another host's write may be on its way here.
-            *condition = lease.replaces.map_or(Condition::Absent, Condition::Version);
+            *condition = Condition::unchanged(lease.replaces);
         }
         let answer = self.submit(region, &op);
         if matches!(answer, Answer::Ready(_)) {

@@ -25,6 +25,7 @@ mod refusal;
 mod regions;
 mod request;
 pub mod search;
+mod sinks;
 mod state;
 mod strings;
 #[cfg(test)]
@@ -52,13 +53,14 @@ pub use self::keyspace::{Expiry, Keyspace, Value};
 pub use self::leases::{Claim, ClaimantId};
 pub use self::listing::{Listing, Pages, random_key};
 pub use self::metrics::Operation;
-pub use self::op::{Action, Condition, Op, Outcome, Reply};
+pub use self::op::{Action, Condition, Looking, Op, Outcome, Reply};
 pub use self::refusal::Refusal;
 use self::state::State;
 pub use self::turn::Turn;
 pub use self::wall_clock::Now;
 pub use self::watches::Watch;
 use crate::report::PressureReport;
+use crate::sink::Sinks;
 
 const SEARCH_THREADS: usize = 2;
 
@@ -100,6 +102,7 @@ impl Cache {
             hub: events::Hub::new(settings.pubsub_capacity, settings.key_rule),
             watches: watches::Watches::default(),
             leases: leases::Leases::default(),
+            sinks: Sinks::default(),
             backing: None,
             wall_clock: wall_clock::WallClock::default(),
             readers: HashMap::new(),
@@ -113,6 +116,11 @@ impl Cache {
             searches: Arc::new(Semaphore::new(SEARCH_THREADS)),
             started: Instant::now(),
         }))
+    }
+
+    /// Sends every later change there too. There must be no upstream.
+    pub fn send_changes_to(&self, sinks: Sinks) {
+        self.lock().sinks = sinks;
     }
 
     /// Takes the cache for a batch of one peer's requests.

@@ -6,7 +6,7 @@ use localcached_protocol::request::FieldEdit;
 use localcached_store::{Format, Version};
 
 use super::hashes::Edited;
-use super::{Expiry, Keyspace, Refusal};
+use super::{Expiry, Keyspace, Refusal, Turn};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Op<'a> {
@@ -57,7 +57,35 @@ pub enum Outcome {
     Done,
 }
 
+/// Which writes look at what their key holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Looking {
+    /// The upstream does its own looking.
+    Upstream,
+    AsNeeded,
+    /// A sink is told whether the key was there.
+    Always,
+}
+
+impl Turn<'_> {
+    #[inline]
+    pub fn looking(&self, region: &str) -> Looking {
+        match &self.state.backing {
+            Some(_) if self.has_upstream() => Looking::Upstream,
+            Some(_) if self.state.sinks.cover(region) => Looking::Always,
+            _ => Looking::AsNeeded,
+        }
+    }
+}
+
 pub type Reply = Result<Outcome, Refusal>;
+
+impl Condition {
+    /// That the key is still as it was seen.
+    pub fn unchanged(seen: Option<Version>) -> Self {
+        seen.map_or(Self::Absent, Self::Version)
+    }
+}
 
 impl<'a> Op<'a> {
     /// An operation on a key of any form, with its event.
@@ -78,13 +106,13 @@ impl<'a> Op<'a> {
         )
     }
 
-    /// The key, if what it holds has to be looked at here. An upstream does its own looking.
+    /// The key, if what it holds has to be looked at here.
     #[inline]
-    pub fn key_to_read(&self, has_upstream: bool) -> Option<&'a [u8]> {
+    pub fn key_to_read(&self, looking: Looking) -> Option<&'a [u8]> {
         let looks = match self.action {
-            Action::Put { condition: Condition::Always, .. } => false,
+            Action::Put { condition: Condition::Always, .. } => looking == Looking::Always,
             Action::Put { condition: Condition::Version(_), .. } => true,
-            _ => !has_upstream,
+            _ => looking != Looking::Upstream,
         };
         looks.then_some(self.key)
     }

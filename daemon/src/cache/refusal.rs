@@ -42,6 +42,8 @@ pub enum Refusal {
     Glob(#[from] localcached_syntax::glob::TooCostly),
     #[error("there is no such region")]
     NoRegion,
+    #[error("the region already exists")]
+    RegionExists,
     #[error("{0}")]
     Invalid(&'static str),
     #[error("{0}")]

@@ -2,7 +2,7 @@
 
 use std::task::ready;
 
-use super::{Cache, Need, Peer, Refusal, Turn, Wait};
+use super::{Cache, Need, Op, Peer, Refusal, Reply, Role, Turn, Wait};
 
 impl Cache {
     /// Runs `request` once the regions' keys are at hand, and returns once its outcome may be told.
@@ -27,6 +27,28 @@ impl Cache {
             receipt.honoured().await?;
         }
         outcome
+    }
+
+    /// Carries writes out in one turn, unless one of them would be refused out of hand.
+    pub async fn write(
+        &self,
+        peer: &Peer,
+        region: &str,
+        ops: &[Op<'_>],
+    ) -> Result<Vec<Reply>, Refusal> {
+        let looking = self.turn(peer).looking(region);
+        let keys: Vec<_> =
+            ops.iter().filter_map(|op| Some((region, op.key_to_read(looking)?))).collect();
+        let answers = self.run(peer, Need::Write, &keys, |turn| {
+            let mut keyspace = turn.keyspace(region, Role::Writer)?;
+            ops.iter().try_for_each(|op| keyspace.admit(op))?;
+            Ok(ops.iter().map(|op| turn.submit(region, op)).collect::<Vec<_>>())
+        });
+        let mut replies = Vec::with_capacity(ops.len());
+        for answer in answers.await? {
+            replies.push(answer.reply().await);
+        }
+        Ok(replies)
     }
 }
 

@@ -15,6 +15,7 @@ use super::wall_clock::WallClock;
 use super::watches::Watches;
 use super::{Fields, Peer, Refusal, Settings, Value};
 use crate::report::PressureReport;
+use crate::sink::Sinks;
 use crate::tier::{Census, NameRef, RegionChange};
 
 pub(super) struct State {
@@ -25,6 +26,7 @@ pub(super) struct State {
     pub(super) hub: Hub,
     pub(super) watches: Watches,
     pub(super) leases: Leases,
+    pub(super) sinks: Sinks,
     pub(super) backing: Option<Box<Backing>>,
     pub(super) wall_clock: WallClock,
     pub(super) readers: HashMap<ReaderId, Peer>,
@@ -122,6 +124,8 @@ impl State {
         let event = kind.filter(|_| !quiet);
         // Even if the change is refused: whoever wanted it knows of something newer than the loader.
         self.leases.void(&self.regions[region].record.name, key);
+        let is_for_sinks = event.is_some() && !self.sinks.is_empty();
+        let record = if is_for_sinks { self.record_of(region, key, &change, now) } else { None };
         if self.backing.is_some() {
             self.require_no_upstream()?;
             self.journal_change(region, key, change, event, now)?;
@@ -139,6 +143,9 @@ impl State {
                 self.hub.publish(kind, &self.regions[region].record.name, key);
             }
         }
+        if let Some(record) = record {
+            self.tell_sinks(record);
+        }
         let tenant = &mut self.regions[region];
         tenant.count(matches!(change, Change::Remove));
         self.watches.touch(&tenant.record.name, key);
@@ -150,11 +157,12 @@ impl State {
         let (number, after) = (change.number, change.after.clone());
         let emptied = change.emptied().map(|region| region.name.clone());
         if let Some(backing) = self.backing.as_mut().filter(|backing| backing.keeper.is_some()) {
-            backing.journal.record_region(change, emptied, now)?;
+            backing.journal.record_region(change, emptied.clone(), now)?;
         } else {
             self.publish_region(&change, now)?;
-            emptied.inspect(|name| self.hub.publish_gap(Some(name)));
+            emptied.as_ref().inspect(|name| self.hub.publish_gap(Some(name)));
         }
+        emptied.into_iter().for_each(|name| self.tell_sinks_of_purge(name));
         self.regions.set(number, after);
         Ok(())
     }

@@ -9,7 +9,7 @@ use localcached_client::Client;
 
 use super::Target;
 use super::text::{self, percent, size};
-use crate::report::{ClassReport, Report};
+use crate::report::{ClassReport, Report, SinkReport};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Stats {
@@ -196,8 +196,19 @@ fn summary(report: &Report) -> String {
             ),
         ),
     ];
+    let sinks = report.sinks.iter().map(|sink| {
+        let (SinkReport { delivered, queued, dropped, .. }, failure) =
+            (sink, sink.failure.as_deref());
+        let line = format!(
+            "{}: {delivered} delivered, {queued} queued, {dropped} dropped; {}",
+            sink.name,
+            failure.unwrap_or("working")
+        );
+        ("sink", super::text::lines(line.as_bytes()))
+    });
     lines
-        .iter()
+        .into_iter()
+        .chain(sinks)
         .fold(title(report) + "\n\n", |text, (name, line)| text + &format!(" {name:<12}{line}\n"))
 }
 

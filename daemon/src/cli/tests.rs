@@ -13,7 +13,7 @@ fn samples(flag: &clap::Arg) -> [&'static str; 3] {
         "BOOL" => ["true", "false", "true"],
         "LIST" => ["1,@2", "3,4", "@5"],
         "WHEN" => ["sync", "async", "sync"],
-        "URL" => ["a", "bb", "ccc"],
+        "URL" | "URLS" => ["a", "bb", "ccc"],
         "RULE" => ["env", "any", "strict"],
         "LEVEL" => ["off", "warn", "trace"],
         "F" => ["0.1", "0.2", "0.3"],

@@ -21,6 +21,14 @@ pub struct Listeners {
     #[arg(long, value_name = "ADDR", value_parser = Address::parse)]
     simple_binary: Option<Address>,
 
+    /// Serve the REST API, the dashboard and metrics here
+    #[arg(long, value_name = "ADDR", value_parser = Address::parse)]
+    http: Option<Address>,
+
+    /// The names by which it is reached, besides addresses, localhost and the host's own name
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    pub http_hosts: Vec<String>,
+
     /// The file of users and API keys, which is made if it is missing
     #[arg(long, value_name = "FILE")]
     pub credentials: Option<PathBuf>,
@@ -49,6 +57,7 @@ pub enum Front {
     Resp,
     Text,
     SimpleBinary,
+    Http,
 }
 
 impl Front {
@@ -58,6 +67,7 @@ impl Front {
             Self::Resp => "resp",
             Self::Text => "text",
             Self::SimpleBinary => "simple-binary",
+            Self::Http => "http",
         }
     }
 }
@@ -69,6 +79,7 @@ impl Listeners {
             (Front::Resp, &self.resp),
             (Front::Text, &self.text),
             (Front::SimpleBinary, &self.simple_binary),
+            (Front::Http, &self.http),
         ];
         let fronts: Vec<_> = fronts
             .into_iter()
@@ -99,6 +110,7 @@ impl Listeners {
             has_tcp || self.tls_cert.is_none(),
             "--tls-cert is for TCP listeners, and there is none"
         );
+        ensure!(self.http.is_some() || self.http_hosts.is_empty(), "--http-hosts needs --http");
         Ok(fronts)
     }
 }

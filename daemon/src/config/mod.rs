@@ -5,6 +5,7 @@ mod autoload;
 mod disk;
 mod file;
 mod listeners;
+mod sinks;
 mod upstream;
 pub mod values;
 
@@ -137,6 +138,9 @@ pub struct Config {
 
     #[command(flatten)]
     pub upstream: upstream::Upstream,
+
+    #[command(flatten)]
+    pub sinks: sinks::Sinks,
 
     #[command(flatten)]
     pub autoload: autoload::Autoload,

@@ -1,19 +1,18 @@
 //! The settings of an upstream.
 
-use std::convert::Infallible;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ArgAction;
 
-use super::values;
+use super::values::{self, Secret};
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Upstream")]
 pub struct Upstream {
     /// Be a near cache of this Redis or Valkey: redis://HOST, redis+sentinel://HOSTS/NAME or redis+cluster://HOSTS
-    #[arg(long, value_name = "URL", value_parser = |text: &str| Ok::<_, Infallible>(Url(text.into())))]
-    pub upstream: Option<Url>,
+    #[arg(long, value_name = "URL", value_parser = Secret::parse)]
+    pub upstream: Option<Secret>,
 
     /// How long after a change elsewhere the old value may still be served
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
@@ -38,14 +37,4 @@ pub struct Upstream {
     /// A client certificate for the upstream, with its key, in one PEM file
     #[arg(long, value_name = "FILE")]
     pub upstream_cert: Option<PathBuf>,
-}
-
-/// It may hold passwords, so it is neither printed nor checked by the flag parser, whose errors quote.
-#[derive(Clone)]
-pub struct Url(pub String);
-
-impl std::fmt::Debug for Url {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(formatter, "Url({} bytes)", self.0.len())
-    }
 }

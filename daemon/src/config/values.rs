@@ -34,6 +34,22 @@ impl Size {
     }
 }
 
+/// It may hold passwords, so it is neither printed nor checked by the flag parser, whose errors quote.
+#[derive(Clone)]
+pub struct Secret(pub String);
+
+impl Secret {
+    pub fn parse(text: &str) -> Result<Self, std::convert::Infallible> {
+        Ok(Self(text.into()))
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "Secret({} bytes)", self.0.len())
+    }
+}
+
 /// A number from 0 to 1, or a percentage.
 pub fn fraction(text: &str) -> Result<f64, String> {
     let text = text.trim();

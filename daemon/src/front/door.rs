@@ -37,6 +37,35 @@ pub enum Listener {
     },
 }
 
+/// What becomes of a door's connections.
+pub trait Host: Clone + Send + Sync + 'static {
+    fn serve(
+        &self,
+        stream: Box<dyn Stream>,
+        link: Link,
+    ) -> impl Future<Output = ()> + Send + 'static;
+
+    /// The reply to the request that a refused peer has not sent yet.
+    fn refusal(&self, refusal: &Refusal) -> Vec<u8>;
+}
+
+/// Makes a session for each connection.
+impl<P: Protocol, F: Fn() -> P + Clone + Send + Sync + 'static> Host for F {
+    fn serve(
+        &self,
+        stream: Box<dyn Stream>,
+        link: Link,
+    ) -> impl Future<Output = ()> + Send + 'static {
+        connection::serve(stream, link, self())
+    }
+
+    fn refusal(&self, refusal: &Refusal) -> Vec<u8> {
+        let mut reply = Vec::new();
+        self().refusals()(&mut reply, refusal);
+        reply
+    }
+}
+
 pub struct Door {
     listener: Listener,
     services: Services,
@@ -56,12 +85,12 @@ impl Door {
     }
 
     /// Accepts and serves connections until dropped.
-    pub async fn serve<P: Protocol>(mut self, protocol: impl Fn() -> P) {
+    pub async fn serve(mut self, host: impl Host) {
         loop {
             let Some((arrival, gate)) = self.accept().await else { continue };
             match gate.and_then(|gate| self.admit(gate)) {
-                Ok(link) => self.start(arrival, link, protocol()),
-                Err(refusal) => self.refuse(&arrival, &protocol(), &refusal),
+                Ok(link) => self.start(arrival, link, &host),
+                Err(refusal) => self.refuse(&arrival, &host, &refusal),
             }
         }
     }
@@ -89,14 +118,15 @@ impl Door {
         Ok(Link::new(self.services.clone(), seat, gate))
     }
 
-    fn start(&self, arrival: Arrival, link: Link, protocol: impl Protocol) {
+    fn start(&self, arrival: Arrival, link: Link, host: &impl Host) {
         let stream: Box<dyn Stream> = match (arrival, &self.listener) {
             #[cfg(feature = "tls")]
             (Arrival::Tcp(stream), Listener::Tcp { tls: Some(tls), .. }) => {
                 let handshake = tokio::time::timeout(super::gate::LOGIN_TIME, tls.accept(stream));
+                let host = host.clone();
                 tokio::spawn(async move {
                     match handshake.await.unwrap_or_else(|late| Err(late.into())) {
-                        Ok(stream) => connection::serve(Box::new(stream), link, protocol).await,
+                        Ok(stream) => host.serve(Box::new(stream), link).await,
                         Err(error) => debug!("a TLS handshake failed: {error}"),
                     }
                 });
@@ -105,15 +135,13 @@ impl Door {
             (Arrival::Tcp(stream), _) => Box::new(stream),
             (Arrival::Unix(stream), _) => Box::new(stream),
         };
-        tokio::spawn(connection::serve(stream, link, protocol));
+        tokio::spawn(host.serve(stream, link));
     }
 
-    /// Answers the request that the peer has not sent yet.
-    fn refuse(&mut self, arrival: &Arrival, protocol: &impl Protocol, refusal: &Refusal) {
+    fn refuse(&mut self, arrival: &Arrival, host: &impl Host, refusal: &Refusal) {
         self.services.limits.count_refusal();
         self.warn(format_args!("refused a connection: {refusal}"));
-        let mut reply = Vec::new();
-        protocol.refusals()(&mut reply, refusal);
+        let reply = host.refusal(refusal);
         let socket = match arrival {
             Arrival::Unix(stream) => stream.as_raw_fd(),
             Arrival::Tcp(stream) => stream.as_raw_fd(),

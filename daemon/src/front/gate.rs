@@ -43,6 +43,11 @@ impl Gate {
         self.standing.is_none() && self.login.is_none()
     }
 
+    /// Who the peer is without credentials, if that will do.
+    pub(super) fn standing(&self) -> Option<&Peer> {
+        self.standing.as_ref()
+    }
+
     pub(super) fn source(&self) -> Source {
         self.source
     }

@@ -8,8 +8,8 @@ use super::gate::Gate;
 use super::limits::{ALLOWANCE_BYTES, Seat};
 use super::replies::{PendingReply, Replies};
 use crate::cache::{
-    Answer, ClaimantId, EventMark, Need, Notice, Op, Operation, Refusal, Reply, SubscriberId, Turn,
-    Wait,
+    Answer, ClaimantId, EventMark, Looking, Need, Notice, Op, Operation, Refusal, Reply,
+    SubscriberId, Turn, Wait,
 };
 
 /// Appends a whole reply that says why a request was refused.
@@ -134,9 +134,9 @@ impl Link {
         region: &str,
         ops: impl Iterator<Item = Op<'k>> + Clone,
     ) -> Poll<Result<(), Refusal>> {
-        let has_upstream = turn.has_upstream();
-        let keys = ops.filter_map(move |op| Some((region, op.key_to_read(has_upstream)?)));
-        if has_upstream && keys.clone().next().is_none() {
+        let looking = turn.looking(region);
+        let keys = ops.filter_map(move |op| Some((region, op.key_to_read(looking)?)));
+        if looking == Looking::Upstream && keys.clone().next().is_none() {
             return self.prepare_to_forward(turn);
         }
         self.prepare(turn, Need::Write, keys)

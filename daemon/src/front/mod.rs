@@ -5,6 +5,7 @@ mod buffer;
 mod connection;
 mod door;
 mod gate;
+pub mod http;
 mod limits;
 mod link;
 pub mod native;

@@ -10,7 +10,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-use super::{PATIENCE, Raw, Resp, wait_until};
+use super::{Http, PATIENCE, Raw, Resp, wait_until};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_localcached");
 
@@ -60,6 +60,11 @@ impl Daemon {
         daemon
     }
 
+    /// With HTTP on loopback too, open to all.
+    pub fn start_with_http(flags: &[&str]) -> Self {
+        Self::start_with_resp(&[&["--http", "0", "--no-auth"], flags].concat())
+    }
+
     /// Sets a daemon up without launching it. `command` runs the binary, perhaps through a wrapper.
     pub fn prepare(mut command: Command, flags: &[&str]) -> Self {
         let folder = tempfile::Builder::new().prefix("lc").tempdir().unwrap();
@@ -102,6 +107,10 @@ impl Daemon {
 
     pub fn resp(&self) -> Resp {
         Resp::connect(&self.address("resp"))
+    }
+
+    pub fn http(&self) -> Http {
+        Http::to(&self.address("http"))
     }
 
     pub fn meminfo(&self) -> PathBuf {

@@ -4,6 +4,7 @@
 
 mod actor;
 mod daemon;
+mod http;
 mod raw;
 mod resp;
 
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use actor::{Actor, act};
 pub use daemon::{BINARY, Daemon, binary, write_meminfo};
+pub use http::{Http, Response};
 pub use raw::{Raw, frame, set_frame, str_frame};
 pub use resp::{Reply, Resp, Socket, connect};
 

@@ -4,6 +4,7 @@ mod bulk;
 mod cluster;
 mod coherence;
 mod events;
+mod http;
 mod leases;
 mod outages;
 mod proxy;

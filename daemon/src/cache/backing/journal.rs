@@ -14,6 +14,7 @@ use tokio::sync::{Notify, watch};
 use super::Durability;
 use crate::cache::{EventKind, Refusal};
 use crate::report::DiskReport;
+use crate::sink;
 use crate::tier::{Batch, HashRecord, NameRef, Record, RegionChange, TierError};
 
 /// Writers wait while the batch that fills holds this much. In sync mode a batch goes into the
@@ -34,12 +35,13 @@ impl Receipt {
     }
 }
 
-/// What subscribers are to be told, in order.
+/// What subscribers and sinks are to be told, in order.
 #[derive(Debug)]
 pub(super) enum Announcement {
     /// With the entry's place in the batch.
     Change(EventKind, Arc<str>, usize),
     Gap(Arc<str>),
+    Record(Box<sink::Record>),
     Message {
         channel: Box<[u8]>,
         payload: Box<[u8]>,
@@ -286,6 +288,11 @@ impl Journal {
         let message = Announcement::Message { channel: channel.into(), payload: payload.into() };
         self.open.unpublished.announcements.push(message);
         Ok(true)
+    }
+
+    /// For the change that has just been recorded.
+    pub(in crate::cache) fn hold_record(&mut self, record: sink::Record) {
+        self.open.unpublished.announcements.push(Announcement::Record(record.into()));
     }
 
     /// Takes the open batch away, and starts another.

@@ -16,6 +16,7 @@ mod warm;
 
 use std::sync::Arc;
 
+use localcached_shm_layout::clock;
 use localcached_store::{Entry, Store, Time};
 
 use self::fills::Fills;
@@ -25,7 +26,7 @@ use self::near::Near;
 pub use self::near::{Answer, Pending};
 pub use self::prepare::{Need, Wait};
 use super::state::State;
-use super::{Fields, Value};
+use super::{Cache, Fields, Value};
 use crate::report::Report;
 use crate::tier::{Authority, Batch, Keeper, Kept, NameRef, Record, Tier};
 
@@ -146,6 +147,18 @@ fn entry_of<'s>(state: &'s State, record: &'s Record) -> Option<Entry<Value<'s>>
         Record::Hash(entry) => {
             Some(entry.with_value(Value::Hash(Fields::whole(&state.store, &entry.value))))
         }
+    }
+}
+
+impl Cache {
+    /// Why requests may be failing for want of the tier, in words that anybody may read.
+    pub fn trouble(&self) -> Option<&'static str> {
+        let state = self.lock();
+        let Backing { journal, near, .. } = &**state.backing.as_ref()?;
+        if near.as_ref().is_some_and(|near| !near.is_fresh(clock::now())) {
+            return Some("the upstream has not been confirmed within --max-staleness");
+        }
+        journal.failure.is_some().then_some("the disk is refusing writes")
     }
 }
 

@@ -86,6 +86,7 @@ impl State {
                     self.hub.publish(kind, &region, &entry_at(place).0.key)
                 }
                 Announcement::Gap(region) => self.hub.publish_gap(Some(&region)),
+                Announcement::Record(record) => self.sinks.send(*record),
                 Announcement::Message { channel, payload } => self.hub.send(&channel, &payload),
             }
         }

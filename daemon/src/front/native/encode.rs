@@ -79,7 +79,7 @@ pub(super) fn refusal(out: &mut Vec<u8>, refusal: &Refusal) {
         Refusal::Topic | Refusal::Invalid(_) | Refusal::Json(_) | Refusal::Glob(_) => {
             Status::BAD_PAYLOAD
         }
-        Refusal::NoRegion => Status::BAD_PAYLOAD,
+        Refusal::NoRegion | Refusal::RegionExists => Status::BAD_PAYLOAD,
         Refusal::IsHash | Refusal::NotHash => Status::UNSUPPORTED_FORMAT,
         Refusal::LongKey | Refusal::LongValue | Refusal::Store(PutError::TooLarge) => {
             Status::TOO_LARGE

@@ -3,7 +3,7 @@
 use localcached_protocol::wire::Append;
 
 use super::{Call, encode};
-use crate::cache::{Action, Listing, Need, Op, Outcome, Pages, Refusal, Role};
+use crate::cache::{Action, Listing, Op, Outcome, Pages, Refusal, Role};
 use crate::front::replies::PendingReply;
 use crate::tier::Step;
 
@@ -32,19 +32,14 @@ impl Call<'_, '_> {
             self.turn.void_leases(self.region, prefix)?;
         }
         let step = keys_with(prefix.to_vec(), self.turn.listing(self.region)?, cursor);
-        let (region, has_upstream) = (self.region.to_owned(), self.turn.has_upstream());
+        let region = self.region.to_owned();
         let remove = async move {
             let (cursor, keys) = step.await?;
-            let ops = keys.iter().map(|key| Op { quiet, ..Op::new(key, Action::Remove) });
-            let looked_at =
-                ops.clone().filter_map(|op| Some((&*region, op.key_to_read(has_upstream)?)));
-            let looked_at: Vec<_> = looked_at.collect();
-            let answers = cache.run(&peer, Need::Write, &looked_at, |turn| {
-                Ok(ops.map(|op| turn.submit(&region, &op)).collect::<Vec<_>>())
-            });
+            let ops: Vec<_> =
+                keys.iter().map(|key| Op { quiet, ..Op::new(key, Action::Remove) }).collect();
             let mut removed = 0;
-            for answer in answers.await? {
-                removed += u32::from(answer.reply().await? == Outcome::Done);
+            for reply in cache.write(&peer, &region, &ops).await? {
+                removed += u32::from(reply? == Outcome::Done);
             }
             let mut payload = Vec::new();
             payload.u64(cursor).u32(removed);

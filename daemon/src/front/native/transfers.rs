@@ -1,13 +1,12 @@
 //! The command line's imports and exports. The file travels in pieces, and the daemon parses it.
 
-use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, mpsc};
 
 use super::{Call, encode};
-use crate::bulk::{BadRecord, Export, Failure, Import, Options, Summary};
+use crate::bulk::{self, BadRecord, Export, Failure, Import, Options, Summary};
 use crate::cache::{Cache, Peer, Refusal};
 use crate::front::replies::PendingReply;
 
@@ -19,7 +18,6 @@ const PIECE: u8 = 0;
 const FRAME_OVERHEAD_BYTES: usize = 7;
 /// With its frame, this fits the buffer that any connection may have.
 const MAX_PIECE_BYTES: usize = 63 << 10;
-const QUEUED_PIECES: usize = 8;
 const BAD_RECORDS_A_REPLY: usize = 1024;
 
 const NOT_UNDERWAY: Refusal =
@@ -144,9 +142,8 @@ async fn take_step(
 
 impl Upload {
     fn begin(cache: &Cache, peer: &Peer, region: &str, options: Options) -> Result<Self, Failure> {
-        let ((pieces, queue), (reports, bad_records)) =
-            (mpsc::channel(QUEUED_PIECES), mpsc::channel(BAD_RECORDS_A_REPLY));
-        let source = Pieces { queue, current: Cursor::default(), is_ended: false };
+        let ((pieces, source), (reports, bad_records)) =
+            (bulk::pieces(), mpsc::channel(BAD_RECORDS_A_REPLY));
         let import = Import::begin(cache, peer, region, options, source, Some(reports))?;
         Ok(Self { import, pieces: Some(pieces), bad_records })
     }
@@ -173,23 +170,5 @@ impl Upload {
             }
         }
         Some(Next::Wait)
-    }
-}
-
-/// The pieces as one file, for the parser's thread.
-struct Pieces {
-    queue: mpsc::Receiver<Vec<u8>>,
-    current: Cursor<Vec<u8>>,
-    is_ended: bool,
-}
-
-impl Read for Pieces {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.current.position() == self.current.get_ref().len() as u64 && !self.is_ended {
-            // A lost connection must not pass for the end, or half a row would be stored.
-            let piece = self.queue.blocking_recv().ok_or(io::ErrorKind::ConnectionAborted)?;
-            (self.is_ended, self.current) = (piece.is_empty(), Cursor::new(piece));
-        }
-        self.current.read(buffer)
     }
 }

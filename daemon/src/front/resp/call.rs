@@ -48,7 +48,8 @@ impl Call<'_, '_> {
         if self.goes_upstream(command) {
             return self.forward(command, args);
         }
-        let keys = command.keys_to_read(&self.client.region, args);
+        let keys =
+            command.keys_to_read(&self.client.region, args, self.turn.looking(&self.client.region));
         ready!(self.link.prepare(self.turn, command.need(), keys))?;
         self.run(command, args).into()
     }

@@ -10,7 +10,7 @@ use super::commands::{self, keys};
 use super::failure::{Failure, Outcome};
 use super::out::Out;
 use super::word::{Word, quoted_start};
-use crate::cache::{Keyspace, Need, Operation, Role};
+use crate::cache::{Keyspace, Looking, Need, Operation, Role};
 
 /// How much of a request an error quotes.
 pub(super) const QUOTED_BYTES: usize = 128;
@@ -137,6 +137,7 @@ impl Command {
         &'a self,
         region: &'a str,
         args: Args<'a>,
+        looking: Looking,
     ) -> impl Iterator<Item = (&'a str, &'a [u8])> {
         std::iter::once(()).flat_map(move |()| {
             let is_plain_set = self.name == "set"
@@ -144,8 +145,8 @@ impl Command {
                     .from(3)
                     .all(|word| !matches!(&*Word::of(word), b"nx" | b"xx" | b"get" | b"keepttl"));
             let is_whole_jset = self.name == "jset" && args.len() == 3;
-            let count =
-                if is_plain_set || is_whole_jset || self.is(flag::BLIND) { 0 } else { usize::MAX };
+            let is_blind = is_plain_set || is_whole_jset || self.is(flag::BLIND);
+            let count = if is_blind && looking != Looking::Always { 0 } else { usize::MAX };
             let elsewhere =
                 (self.name == "copy").then(|| keys::copy_options(args).ok()?.0).flatten();
             let here = self.keys_in(args).take(count).map(move |key| (region, key));

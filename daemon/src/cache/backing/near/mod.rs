@@ -30,6 +30,8 @@ const LAPSE_GRACE: Duration = Duration::from_secs(1);
 const NOT_SHARED: Refusal =
     Refusal::Invalid("with an upstream this is refused, since it would hold on this host only");
 
+type RegionAndKey = (Arc<str>, Box<[u8]>);
+
 pub(in crate::cache) struct Near {
     authority: Arc<dyn Authority>,
     serves_stale: bool,
@@ -41,7 +43,7 @@ pub(in crate::cache) struct Near {
     /// So that a value keeps its version and format when it is loaded again.
     written: Memory<Written>,
     /// Our own writes whose invalidations have yet to come, by region and key.
-    expected: IndexMap<(Arc<str>, Box<[u8]>), Expected, RandomState>,
+    expected: IndexMap<RegionAndKey, Expected, RandomState>,
 }
 
 #[derive(Clone, Copy, Debug)]

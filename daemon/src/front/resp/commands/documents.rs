@@ -42,9 +42,9 @@ fn jset(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
         (call.turn.cache().clone(), call.turn.peer().clone(), call.client.region.clone());
     let (key, value) = (args.at(1).to_vec(), args.at(2).to_vec());
     let putting = async move {
-        Ok(cache.put_json_upstream(&peer, (&region, &key), &path, &value, expiry).await?)
+        Ok(cache.put_json(&peer, (&region, &key), (&path, &value), expiry, None).await?)
     };
-    call.defer(putting, |(), out| out.ok())
+    call.defer(putting, |_, out| out.ok())
 }
 
 fn jget(keys: &mut Keyspace<'_>, args: Args<'_>, out: &mut Out<'_>) -> Outcome {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use localcached_syntax::OwnedArgs;
 
 use super::prelude::*;
-use crate::cache::{Need, Turn, Watch};
+use crate::cache::{Looking, Need, Turn, Watch};
 use crate::front::limits::ALLOWANCE_BYTES;
 use crate::front::link::NO_ROOM;
 use crate::front::resp::Client;
@@ -149,8 +149,11 @@ fn exec(call: &mut Call<'_, '_>, _: Args<'_>) -> Outcome {
     }
     let watches = &call.client.watches.list;
     let need = queued.iter().map(|(command, ..)| command.need()).max().unwrap_or(Need::Read);
-    let keys =
-        queued.iter().flat_map(|(command, args, region)| command.keys_to_read(region, args.args()));
+    let is_seen = queued.iter().any(|(.., region)| call.turn.looking(region) == Looking::Always);
+    let looking = if is_seen { Looking::Always } else { Looking::AsNeeded };
+    let keys = queued
+        .iter()
+        .flat_map(|(command, args, region)| command.keys_to_read(region, args.args(), looking));
     let watched = watches.iter().map(|watch| (&*watch.region, &*watch.key));
     let Poll::Ready(prepared) = call.link.prepare(call.turn, need, keys.chain(watched)) else {
         (call.client.transaction, call.then) = (Some(transaction), Then::Wait);

@@ -1,0 +1,111 @@
+//! Many keys in one request.
+
+use localcached_protocol::request::MAX_ITEMS;
+use localcached_store::Format;
+
+use super::Ttl;
+use super::conditions::{etag, ttl_ms, written};
+use super::entries::storing;
+use super::prelude::*;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct KeyList {
+    keys: Vec<Blob<Vec<u8>>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NewEntries {
+    entries: Vec<NewEntry>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NewEntry {
+    key: Blob<Vec<u8>>,
+    value: Blob<Vec<u8>>,
+    format: Option<String>,
+    ttl: Option<Ttl>,
+}
+
+#[derive(Serialize)]
+struct Entries<'a> {
+    entries: Vec<Option<Shown<'a>>>,
+}
+
+#[derive(Serialize)]
+struct Shown<'a> {
+    key: Blob<&'a [u8]>,
+    format: &'static str,
+    /// Left out for a hash.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<Blob<&'a [u8]>>,
+    etag: String,
+    ttl_ms: Option<u64>,
+    stale: bool,
+}
+
+pub async fn get(mut call: Call) -> Answer {
+    let KeyList { keys } = call.object().await?;
+    let keys: Vec<_> = at_most_a_batch(&keys)?.iter().map(|key| &*key.0).collect();
+    call.read(&keys, |keyspace| {
+        let entries = keys.iter().map(|&key| {
+            keyspace.read(key).map(|entry| Shown {
+                key: Blob(key),
+                format: blob::format_name(entry.format),
+                value: entry.value.bytes().map(Blob),
+                etag: etag(entry.version),
+                ttl_ms: ttl_ms(&entry, keyspace),
+                stale: keyspace.is_stale(),
+            })
+        });
+        call.json(&Entries { entries: entries.collect() })
+    })
+    .await
+}
+
+pub async fn set(mut call: Call) -> Answer {
+    let NewEntries { entries } = call.object().await?;
+    let ops = at_most_a_batch(&entries)?.iter().map(|NewEntry { key, value, format, ttl }| {
+        let is_named =
+            |known: &Format| format.as_deref().is_none_or(|name| name == blob::format_name(*known));
+        let format = [Format::Raw, Format::Json, Format::MessagePack].into_iter().find(is_named);
+        let format = format.ok_or_else(|| Problem::invalid("a format is raw, json or msgpack"))?;
+        Ok(Op::new(&key.0, storing(&value.0, format, ttl.map_or(Expiry::Default, |ttl| ttl.0))?))
+    });
+    write_all(&call, &ops.collect::<Result<Vec<_>, Problem>>()?).await
+}
+
+pub async fn delete(mut call: Call) -> Answer {
+    let KeyList { keys } = call.object().await?;
+    let ops: Vec<_> =
+        at_most_a_batch(&keys)?.iter().map(|key| Op::new(&key.0, Action::Remove)).collect();
+    write_all(&call, &ops).await
+}
+
+/// Each result has the status that the write would have had by itself. If any failed, so does the
+/// reply, so that a caller who does not look at them notices.
+async fn write_all(call: &Call, ops: &[Op<'_>]) -> Answer {
+    let replies = call.cache().write(&call.peer, &call.region, ops).await?;
+    let failure = replies.iter().find_map(|reply| reply.clone().err()).map(Problem::from);
+    let results = replies.into_iter().map(|reply| match reply {
+        Ok(Outcome::Stored(version)) => json!({ "status": 204, "etag": etag(version) }),
+        reply => reply
+            .map_err(Problem::from)
+            .and_then(written)
+            .map_or_else(|problem| problem.to_json(), |_| json!({ "status": 204 })),
+    });
+    let mut body = failure.as_ref().map_or(json!({}), Problem::to_json);
+    body["results"] = results.collect();
+    Ok(reply::with_status(
+        call.json(&body)?,
+        failure.map_or(StatusCode::OK, |failure| failure.status),
+    ))
+}
+
+fn at_most_a_batch<T>(items: &[T]) -> Result<&[T], Problem> {
+    let too_many =
+        || Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "a request takes at most 1,024 keys");
+    Some(items).filter(|items| items.len() <= MAX_ITEMS).ok_or_else(too_many)
+}

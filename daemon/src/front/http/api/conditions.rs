@@ -1,0 +1,109 @@
+//! ETags, and the requests that depend on them.
+
+use hyper::header::{ETAG, HeaderName, IF_MATCH, IF_NONE_MATCH};
+use localcached_store::{Entry, Version};
+
+use super::prelude::*;
+use crate::cache::{Condition, Keyspace, Looking, Turn};
+
+const TTL_MS: HeaderName = HeaderName::from_static("x-ttl-ms");
+const STALE: HeaderName = HeaderName::from_static("x-stale");
+
+pub(super) fn etag(version: Version) -> String {
+    format!("\"{}\"", version.0)
+}
+
+pub(super) fn ttl_ms<V>(entry: &Entry<V>, keyspace: &Keyspace<'_>) -> Option<u64> {
+    entry.deadline.map(|deadline| (keyspace.now().until(deadline).as_millis() as u64).max(1))
+}
+
+impl Call {
+    pub(super) fn is_conditional(&self) -> bool {
+        [IF_MATCH, IF_NONE_MATCH].iter().any(|name| self.head.headers.contains_key(name))
+    }
+
+    /// Whether a write may go ahead on an entry of this version, or on none.
+    pub(super) fn accepts(&self, version: Option<Version>) -> bool {
+        self.names(IF_MATCH, version) != Some(false)
+            && self.names(IF_NONE_MATCH, version) != Some(true)
+    }
+
+    /// The reply to a read of this entry, with the body that `content` makes if it is wanted.
+    pub(super) fn show<V>(
+        &self,
+        entry: &Entry<V>,
+        keyspace: &Keyspace<'_>,
+        content: impl FnOnce() -> Answer,
+    ) -> Answer {
+        let version = Some(entry.version);
+        let mut reply = match (self.names(IF_MATCH, version), self.names(IF_NONE_MATCH, version)) {
+            (Some(false), _) => return Err(Problem::precondition()),
+            (_, Some(true)) => reply::empty(StatusCode::NOT_MODIFIED),
+            _ => content()?,
+        };
+        if let Some(ms) = ttl_ms(entry, keyspace) {
+            reply = reply::with_header(reply, TTL_MS, ms);
+        }
+        if keyspace.is_stale() {
+            reply = reply::with_header(reply, STALE, true);
+        }
+        Ok(reply::with_header(reply, ETAG, etag(entry.version)))
+    }
+
+    /// Carries out a write of the request's key, on the request's conditions.
+    pub(super) async fn write(&self, action: Action<'_>) -> Result<Outcome, Problem> {
+        let mut op = Op::new(self.key(), action);
+        let looking = self.cache().turn(&self.peer).looking(&self.region);
+        let key = op.key_to_read(looking).or(self.is_conditional().then_some(op.key));
+        let answer = self.run(Need::Write, key.as_slice(), |turn| {
+            if self.is_conditional() {
+                let seen = self.check_conditions(turn)?;
+                match &mut op.action {
+                    Action::Put { condition, .. } => *condition = Condition::unchanged(seen),
+                    _ if looking == Looking::Upstream => {
+                        return Err(Problem::invalid("with an upstream, only the PUT of a value or a document can be conditional"));
+                    }
+                    _ => {}
+                }
+            }
+            Ok(turn.submit(&self.region, &op))
+        });
+        Ok(answer.await?.reply().await?)
+    }
+
+    /// Gives the version that has met them.
+    pub(super) fn check_conditions(&self, turn: &mut Turn<'_>) -> Result<Option<Version>, Problem> {
+        let seen =
+            turn.keyspace(&self.region, Role::Writer)?.peek(self.key()).map(|entry| entry.version);
+        if self.accepts(seen) { Ok(seen) } else { Err(Problem::precondition()) }
+    }
+
+    /// Whether the header lists this version, or `None` if there is no such header.
+    fn names(&self, header: HeaderName, version: Option<Version>) -> Option<bool> {
+        let (takes_weak, tag) = (header == IF_NONE_MATCH, version.map(etag));
+        let values = self.head.headers.get_all(header);
+        let mut listed = values
+            .iter()
+            .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
+            .map(<[u8]>::trim_ascii)
+            .peekable();
+        listed.peek()?;
+        Some(tag.is_some_and(|tag| {
+            listed.any(|one| {
+                one == b"*"
+                    || one.strip_prefix(b"W/").filter(|_| takes_weak).unwrap_or(one)
+                        == tag.as_bytes()
+            })
+        }))
+    }
+}
+
+/// The reply to a write of one key.
+pub(super) fn written(outcome: Outcome) -> Answer {
+    match outcome {
+        Outcome::Stored(version) => Ok(reply::with_header(reply::done()?, ETAG, etag(version))),
+        Outcome::Missing => Err(Problem::missing("key")),
+        Outcome::Conflict => Err(Problem::precondition()),
+        Outcome::Done | Outcome::Edited(_) | Outcome::Integer(_) => reply::done(),
+    }
+}

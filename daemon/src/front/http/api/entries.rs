@@ -1,0 +1,69 @@
+//! One key's value.
+
+use hyper::header::CONTENT_TYPE;
+use localcached_store::Format;
+
+use super::conditions::written;
+use super::prelude::*;
+use crate::cache::Condition;
+
+const MESSAGE_PACK: &str = "application/msgpack";
+pub(super) const BYTES: &str = "application/octet-stream";
+
+pub async fn get(call: Call) -> Answer {
+    call.read(&[call.key()], |keyspace| {
+        let entry = keyspace.read_bytes(call.key())?.ok_or_else(|| Problem::missing("key"))?;
+        // Never a type that the writer chose, so never one that a browser would run.
+        let content_type = match entry.format {
+            Format::Json => reply::JSON,
+            Format::MessagePack => MESSAGE_PACK,
+            Format::Raw | Format::Hash => BYTES,
+        };
+        call.show(&entry, keyspace, || call.copy_of(entry.value, content_type))
+    })
+    .await
+}
+
+pub async fn put(mut call: Call) -> Answer {
+    let (expiry, body) = (call.expiry()?.unwrap_or(Expiry::Default), call.bytes().await?);
+    let declared = call.head.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    let declared = declared.and_then(|value| value.split(';').next()).unwrap_or_default();
+    let format = match &*declared.trim().to_ascii_lowercase() {
+        reply::JSON => Format::Json,
+        MESSAGE_PACK | "application/x-msgpack" | "application/vnd.msgpack" => Format::MessagePack,
+        _ => Format::Raw,
+    };
+    written(call.write(storing(&body.bytes, format, expiry)?).await?)
+}
+
+pub async fn expire(call: Call) -> Answer {
+    let ttl = match call.expiry()?.ok_or_else(|| Problem::invalid("give a ttl, or ttl=none"))? {
+        Expiry::After(ttl) => Some(ttl),
+        _ => None,
+    };
+    written(call.write(Action::Expire { ttl }).await?)
+}
+
+pub async fn delete(call: Call) -> Answer {
+    written(call.write(Action::Remove).await?)
+}
+
+pub(super) fn storing(value: &[u8], format: Format, expiry: Expiry) -> Result<Action<'_>, Problem> {
+    match format {
+        Format::Json if blob::document(value).is_none() => {
+            Err(Problem::invalid("the value is labelled as JSON, and is not JSON"))
+        }
+        Format::MessagePack if value.is_empty() => {
+            Err(Problem::invalid("a MessagePack value cannot be empty"))
+        }
+        _ => Ok(Action::Put { value, format, expiry, condition: Condition::Always }),
+    }
+}
+
+impl Call {
+    pub(super) fn copy_of(&self, bytes: &[u8], content_type: &str) -> Answer {
+        let mut out = self.buffer();
+        out.push(bytes)?;
+        Ok(out.into_reply(content_type))
+    }
+}

@@ -1,0 +1,228 @@
+//! Listing keys, and searching.
+
+use std::collections::BTreeMap;
+
+use localcached_json::{Path, Query};
+use localcached_store::Format;
+use localcached_syntax::Glob;
+use regex_automata::nfa::thompson::pikevm::{self, PikeVM};
+use regex_automata::nfa::thompson::{self, WhichCaptures};
+use regex_automata::util::syntax;
+use serde_json::value::RawValue;
+
+use super::prelude::*;
+use crate::cache::Pages;
+use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search};
+use crate::config::values;
+use crate::front::limits::Tab;
+use crate::tier::{Listed, Step};
+
+/// A page ends after so many steps through the keys, however few matched.
+const MAX_PAGE_STEPS: usize = 256;
+const MAX_PROJECTED: usize = 64;
+const MAX_REGEX_BYTES: usize = 1024;
+const MAX_REGEX_PROGRAM_BYTES: usize = 256 << 10;
+/// What a key or a match takes while it is gathered, besides its bytes.
+const OVERHEAD_BYTES: usize = 128;
+
+pub async fn keys(call: Call) -> Answer {
+    let glob = call
+        .param("pattern")
+        .filter(|&pattern| pattern != b"*")
+        .map(Glob::new)
+        .transpose()
+        .map_err(Refusal::from)?;
+    let limit = checked_limit(call.parsed("limit", values::count)?)?;
+    let cursor = call.parsed("cursor", |text| {
+        text.parse().map_err(|_| "give the one from the page before".into())
+    });
+    let mut listing = call.cache().turn(&call.peer).listing(&call.region)?;
+    let (mut cursor, mut keys, mut tab) = (cursor?.unwrap_or(0), Vec::new(), call.buffer().tab);
+    for _ in 0..MAX_PAGE_STEPS {
+        let count = if glob.is_some() { limit } else { limit - keys.len() };
+        let page = listing
+            .page(Step { count: count.min(Step::MAX_COUNT), ..Step::keys_from(cursor) })
+            .await?;
+        for Listed { key, format, .. } in page.entries {
+            if glob.as_ref().is_none_or(|glob| glob.matches(&key)) {
+                tab.add(key.len() + OVERHEAD_BYTES)?;
+                keys.push(json!({ "key": Blob(key), "format": blob::format_name(format) }));
+            }
+        }
+        cursor = page.next;
+        if cursor == 0 || keys.len() >= limit {
+            break;
+        }
+    }
+    // As a string, since JavaScript's numbers would round it.
+    call.json(&json!({ "keys": keys, "cursor": (cursor != 0).then(|| cursor.to_string()) }))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Wanted {
+    key: Option<Blob<Vec<u8>>>,
+    pattern: Option<String>,
+    regex: Option<String>,
+    #[serde(rename = "where")]
+    conditions: Option<String>,
+    fields: Option<Vec<String>>,
+    limit: Option<usize>,
+}
+
+#[derive(Serialize)]
+struct Matches {
+    matches: Vec<Match>,
+    truncated: bool,
+}
+
+#[derive(Serialize)]
+struct Match {
+    key: Blob<Vec<u8>>,
+    format: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    document: Option<Box<RawValue>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<Blob<Vec<u8>>>,
+}
+
+struct Filter {
+    glob: Option<Glob>,
+    regex: Option<(PikeVM, pikevm::Cache)>,
+    query: Option<Query>,
+    projection: Option<Vec<(String, Path)>>,
+    takes_only_documents: bool,
+    max_bytes: usize,
+    tab: Tab,
+}
+
+pub async fn documents(call: Call) -> Answer {
+    find(call, true).await
+}
+
+pub async fn generic(call: Call) -> Answer {
+    find(call, false).await
+}
+
+async fn find(mut call: Call, takes_only_documents: bool) -> Answer {
+    let wanted: Wanted = call.object().await?;
+    let limit = checked_limit(wanted.limit)?;
+    let mut filter = Filter {
+        glob: wanted
+            .pattern
+            .filter(|pattern| pattern != "*")
+            .map(|pattern| Glob::new(pattern.as_bytes()))
+            .transpose()
+            .map_err(Refusal::from)?,
+        regex: wanted.regex.as_deref().map(regex).transpose()?,
+        query: wanted.conditions.map(|text| Query::parse(text.as_bytes())).transpose()?,
+        projection: wanted.fields.map(projection).transpose()?,
+        takes_only_documents,
+        max_bytes: call.visit.services.limits.max_frame,
+        tab: call.buffer().tab,
+    };
+    let mut matches = if let Some(Blob(key)) = wanted.key {
+        let keys = [&*key];
+        let found = call.read(&keys, |keyspace| {
+            Ok(keyspace
+                .read(&key)
+                .map(|entry| (entry.format, entry.value.bytes().unwrap_or_default().to_vec())))
+        });
+        let entry = found.await?.map(|(format, value)| Listed { key, format, value });
+        let sifting = tokio::task::spawn_blocking(move || {
+            entry.and_then(|entry| filter.sift(entry).transpose())
+        });
+        let sifted = sifting.await.map_err(|error| Refusal::Internal(error.to_string()))?;
+        Vec::from_iter(sifted.transpose()?)
+    } else {
+        let listing = call.cache().turn(&call.peer).listing(&call.region)?;
+        search(listing, filter, limit + 1).await?
+    };
+    let truncated = matches.len() > limit;
+    matches.truncate(limit);
+    call.json(&Matches { matches, truncated })
+}
+
+impl Sieve for Filter {
+    type Match = Match;
+
+    fn sift(&mut self, entry: Listed) -> Result<Option<Match>, Refusal> {
+        let is_wanted = self.glob.as_ref().is_none_or(|glob| glob.matches(&entry.key))
+            && self.regex.as_mut().is_none_or(|(regex, cache)| regex.is_match(cache, &*entry.key))
+            && self.query.as_ref().map_or(Ok(true), |query| entry.matches(query))?;
+        let is_text = is_wanted && matches!(entry.format, Format::Raw | Format::Json);
+        let document = is_text.then(|| blob::document(&entry.value)).flatten();
+        if !is_wanted || self.takes_only_documents && document.is_none() {
+            return Ok(None);
+        }
+        let document = document.map(|document| self.project(document)).transpose()?;
+        let shows_value =
+            document.is_none() && self.projection.is_none() && entry.format != Format::Hash;
+        let value = shows_value.then_some(Blob(entry.value));
+        let bytes = document.as_ref().map_or(0, |it| it.get().len())
+            + value.as_ref().map_or(0, |it| it.0.len());
+        self.tab.add(OVERHEAD_BYTES + entry.key.len() + bytes)?;
+        Ok(Some(Match {
+            key: Blob(entry.key),
+            format: blob::format_name(entry.format),
+            document,
+            value,
+        }))
+    }
+}
+
+impl Filter {
+    /// The attributes that were asked for, without those that the document lacks.
+    fn project(&self, document: &RawValue) -> Result<Box<RawValue>, Refusal> {
+        let Some(projection) = &self.projection else { return Ok(document.to_owned()) };
+        let (mut parts, mut room) = (BTreeMap::new(), self.max_bytes);
+        for (name, path) in projection {
+            let part = match localcached_json::get(document.get().as_bytes(), path, room) {
+                Err(localcached_json::Error::NotJson) => None,
+                part => part?,
+            };
+            room -= part.as_ref().map_or(0, Vec::len);
+            parts.extend(
+                part.as_deref().and_then(blob::document).map(|part| (name, part.to_owned())),
+            );
+        }
+        Ok(serde_json::value::to_raw_value(&parts).expect("the parts are JSON"))
+    }
+}
+
+/// Each is a path, or else the name of an attribute.
+fn projection(fields: Vec<String>) -> Result<Vec<(String, Path)>, Problem> {
+    if fields.len() > MAX_PROJECTED {
+        return Err(Problem::invalid("fields takes at most 64"));
+    }
+    let with_path = |field: String| {
+        let path =
+            if field.starts_with('$') { field.clone() } else { format!("$[{}]", json!(field)) };
+        Ok((field, Path::parse(path.as_bytes())?))
+    };
+    fields.into_iter().map(with_path).collect()
+}
+
+/// Its time is linear in a key's length.
+fn regex(source: &str) -> Result<(PikeVM, pikevm::Cache), Problem> {
+    if source.len() > MAX_REGEX_BYTES {
+        return Err(Problem::invalid("a regular expression is at most 1,024 bytes long"));
+    }
+    let limits = thompson::Config::new()
+        .utf8(false)
+        .which_captures(WhichCaptures::Implicit)
+        .nfa_size_limit(Some(MAX_REGEX_PROGRAM_BYTES));
+    let built =
+        PikeVM::builder().syntax(syntax::Config::new().utf8(false)).thompson(limits).build(source);
+    let regex = built.map_err(|error| {
+        Problem::invalid(format_args!("regex: {:#}", anyhow::Error::new(error)))
+    })?;
+    let cache = regex.create_cache();
+    Ok((regex, cache))
+}
+
+fn checked_limit(limit: Option<usize>) -> Result<usize, Problem> {
+    let limit =
+        Some(limit.unwrap_or(DEFAULT_MATCHES)).filter(|limit| (1..=MAX_MATCHES).contains(limit));
+    limit.ok_or_else(|| Problem::invalid("limit takes from 1 to 10000"))
+}

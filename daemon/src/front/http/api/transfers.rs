@@ -1,0 +1,64 @@
+//! Streamed imports and exports.
+
+use std::pin::pin;
+
+use super::prelude::*;
+use crate::bulk::{self, Export, Failure, Options};
+use crate::front::http::reply::Source;
+
+pub async fn import(mut call: Call) -> Answer {
+    let options: Options = serde_urlencoded::from_str(call.head.uri.query().unwrap_or_default())
+        .map_err(|error| Problem::invalid(format_args!("the query: {error}")))?;
+    let busy = |_| Refusal::Limit("four imports are running; try again later");
+    let _permit = call.visit.site.imports.clone().try_acquire_owned().map_err(busy)?;
+    let (cache, peer, region) = (call.cache().clone(), call.peer.clone(), call.region.clone());
+    let (pieces, source) = bulk::pieces();
+    let mut importing = pin!(bulk::import(&cache, &peer, &region, options, source));
+    // If it fails, the import sees the file break off, and says how far it had got.
+    let feeding = async {
+        let pieces = pieces;
+        while let Some(piece) = call.piece().await? {
+            if !piece.is_empty() && pieces.send(piece.into()).await.is_err() {
+                return Ok(());
+            }
+        }
+        let _ = pieces.send(Vec::new()).await;
+        Ok::<_, Problem>(())
+    };
+    let (fed, imported) = tokio::select! {
+        imported = &mut importing => (Ok(()), imported),
+        fed = feeding => (fed, importing.await),
+    };
+    let summary = match imported {
+        Ok(summary) => summary,
+        Err(Failure::Input(message)) => return Err(fed.err().unwrap_or(Problem::invalid(message))),
+        Err(Failure::Refused(refusal)) => return Err(refusal.into()),
+    };
+    let partial = |message: &str| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, message);
+    let problem = fed.err().or(summary.refusal.clone().map(Problem::from)).or_else(|| {
+        let message = summary
+            .stopped
+            .as_deref()
+            .unwrap_or("some records were rejected; the others are stored");
+        (!summary.is_complete()).then(|| partial(message))
+    });
+    let mut body = json!(summary);
+    let Some(problem) = problem else { return call.json(&body) };
+    for member in ["error", "status"] {
+        body[member] = problem.to_json()[member].take();
+    }
+    Ok(reply::with_status(call.json(&body)?, problem.status))
+}
+
+pub async fn export(call: Call) -> Answer {
+    Ok(reply::streamed(
+        "application/x-ndjson",
+        Export::begin(call.cache(), &call.peer, &call.region)?,
+    ))
+}
+
+impl Source for Export {
+    fn next(&mut self) -> impl Future<Output = Result<Option<Vec<u8>>, Refusal>> + Send {
+        Export::next(self)
+    }
+}

@@ -1,0 +1,117 @@
+//! Who is asking, and whether a page of another site is making them.
+
+use std::net::IpAddr;
+use std::task::Context;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use hyper::header::{AUTHORIZATION, HOST, HeaderMap, ORIGIN};
+use hyper::http::request::Parts;
+use hyper::http::uri::Authority;
+use hyper::{Method, StatusCode};
+
+use super::Visit;
+use super::problem::Problem;
+use crate::cache::{Grant, Peer};
+use crate::credentials::{Denied, Login, Proof};
+
+const API_KEY: &str = "x-api-key";
+
+pub(super) struct Caller {
+    pub(super) peer: Peer,
+    login: Option<Login>,
+}
+
+impl Caller {
+    pub(super) fn nobody() -> Self {
+        Self { peer: Peer::with(Grant::nowhere()), login: None }
+    }
+
+    pub(super) fn has_lost_access(&mut self, context: &mut Context<'_>) -> bool {
+        self.login.as_mut().is_some_and(|login| login.poll_ended(context).is_ready())
+    }
+}
+
+/// A site that points its own name at this address is the same origin to a browser, so only `Host`
+/// gives it away.
+pub(super) fn check_origin(head: &Parts, host_names: &[String]) -> Result<(), Problem> {
+    let forbidden = |message| Err(Problem::new(StatusCode::FORBIDDEN, message));
+    let mut hosts =
+        head.headers.get_all(HOST).iter().map(|host| Authority::try_from(host.as_bytes()));
+    let (Some(Ok(host)), None) = (hosts.next(), hosts.next()) else {
+        return Err(Problem::invalid("the request needs one Host header"));
+    };
+    let is_ours = |authority: &Authority| {
+        let name = authority.host().trim_end_matches('.');
+        name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+            || host_names.iter().any(|known| known.eq_ignore_ascii_case(name))
+    };
+    if !is_ours(&host) || !head.uri.authority().is_none_or(is_ours) {
+        return forbidden("this daemon does not go by that host name; add it to --http-hosts");
+    }
+    let is_same = |origin: &str| {
+        let authority = origin.strip_prefix("http://").or(origin.strip_prefix("https://"));
+        authority.is_some_and(|authority| authority.eq_ignore_ascii_case(host.as_str()))
+    };
+    let is_link_to_dashboard = head.method == Method::GET && head.uri.path() == "/";
+    let site = head.headers.get("sec-fetch-site").filter(|_| !is_link_to_dashboard);
+    if !head.headers.get_all(ORIGIN).iter().all(|origin| origin.to_str().is_ok_and(is_same))
+        || site.is_some_and(|site| site != "same-origin" && site != "none")
+    {
+        return forbidden("a page of another origin may not use this cache");
+    }
+    Ok(())
+}
+
+pub(super) async fn identify(visit: &Visit, headers: &HeaderMap) -> Result<Caller, Problem> {
+    let (credentials, proof) =
+        match (&visit.services.credentials, proof_in(headers)?, &visit.standing) {
+            (Some(credentials), Some(proof), _) => (credentials, proof),
+            (_, None, Some(peer)) => return Ok(Caller { peer: peer.clone(), login: None }),
+            (None, Some(_), _) => {
+                return Err(Problem::unauthenticated(
+                    "the daemon has no --credentials, so send none",
+                ));
+            }
+            (_, None, None) => {
+                return Err(Problem::unauthenticated(
+                    "send Basic credentials, X-API-Key, or Authorization: ApiKey",
+                ));
+            }
+        };
+    match credentials.authenticate(proof, visit.source).await {
+        Ok(login) => Ok(Caller { peer: Peer::with(login.grant()), login: Some(login) }),
+        Err(Denied::Wrong) => {
+            Err(Problem::unauthenticated("the credentials are wrong, or no longer hold"))
+        }
+        Err(Denied::Busy) => Err(Problem::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            "too many logins are being checked; try again",
+        )),
+    }
+}
+
+fn proof_in(headers: &HeaderMap) -> Result<Option<Proof>, Problem> {
+    let key = |secret: &[u8]| Proof::from_auth(Some(b"APIKEY"), secret.trim_ascii());
+    let keys = headers.get_all(API_KEY).iter().map(|value| Some(key(value.as_bytes())));
+    let authorizations = headers.get_all(AUTHORIZATION).iter().map(|value| {
+        let (scheme, secret) = value.to_str().ok()?.split_once(' ')?;
+        if scheme.eq_ignore_ascii_case("ApiKey") {
+            return Some(key(secret.as_bytes()));
+        }
+        let pair =
+            STANDARD.decode(secret.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("Basic"))?;
+        let colon = pair.iter().position(|&byte| byte == b':')?;
+        Some(Proof::from_auth(
+            Some(&pair[..colon]).filter(|user| !user.is_empty()),
+            &pair[colon + 1..],
+        ))
+    });
+    let mut proofs = keys.chain(authorizations);
+    match (proofs.next(), proofs.next()) {
+        (None, _) => Ok(None),
+        (Some(None), _) => Err(Problem::unauthenticated("Authorization takes Basic or ApiKey")),
+        (Some(proof), None) => Ok(proof),
+        (Some(_), Some(_)) => Err(Problem::invalid("send one set of credentials")),
+    }
+}

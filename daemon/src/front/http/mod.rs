@@ -1,0 +1,151 @@
+//! HTTP: the REST API, the dashboard, health checks and metrics.
+
+mod api;
+mod call;
+mod dashboard;
+mod guard;
+mod metrics;
+mod openapi;
+mod problem;
+mod reply;
+mod routes;
+mod socket;
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Request, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::timeout;
+use tracing::debug;
+
+use self::call::Call;
+use self::guard::Caller;
+use self::problem::Problem;
+use self::reply::{Answer, Reply};
+use self::routes::Route;
+use self::socket::Socket;
+use super::Services;
+use super::door::Host;
+use super::limits::Seat;
+use super::link::Link;
+use super::stream::Stream;
+use crate::cache::{Peer, Refusal};
+use crate::credentials::Source;
+
+/// How long a request's head may take to come, which also ends an idle connection.
+const HEAD_TIME: Duration = Duration::from_secs(10);
+/// The buffer for a head, and so about the longest one.
+const MAX_HEAD_BYTES: usize = 64 << 10;
+/// Imports that may run at once, since each has a thread.
+const MAX_IMPORTS: usize = 4;
+
+/// What the connections of one listener share.
+#[derive(Clone)]
+pub struct Site {
+    host_names: Arc<[String]>,
+    stop_wanted: Arc<Notify>,
+    imports: Arc<Semaphore>,
+}
+
+/// One connection.
+struct Visit {
+    site: Site,
+    services: Services,
+    /// Who the peer is without credentials, if that will do.
+    standing: Option<Peer>,
+    source: Source,
+    seat: Mutex<Seat>,
+}
+
+impl Site {
+    pub fn new(host_names: &[String], stop_wanted: &Arc<Notify>) -> Self {
+        let own = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
+        let names =
+            host_names.iter().map(|name| name.trim().into()).chain(own).chain(["localhost".into()]);
+        Self {
+            host_names: names.collect(),
+            stop_wanted: Arc::clone(stop_wanted),
+            imports: Semaphore::new(MAX_IMPORTS).into(),
+        }
+    }
+}
+
+impl Host for Site {
+    fn serve(
+        &self,
+        stream: Box<dyn Stream>,
+        link: Link,
+    ) -> impl Future<Output = ()> + Send + 'static {
+        let Link { services, seat, gate, .. } = link;
+        let (standing, source) = (gate.standing().cloned(), gate.source());
+        let visit =
+            Arc::new(Visit { site: self.clone(), services, standing, source, seat: seat.into() });
+        async move {
+            let mut socket = Socket::new(stream);
+            let service = service_fn(|request| Arc::clone(&visit).respond(request));
+            let served = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(HEAD_TIME)
+                .max_buf_size(MAX_HEAD_BYTES)
+                .serve_connection(TokioIo::new(&mut socket), service)
+                .await;
+            if let Err(error) = served {
+                debug!("closing an HTTP connection: {error}");
+            }
+            socket.linger().await;
+        }
+    }
+
+    fn refusal(&self, refusal: &Refusal) -> Vec<u8> {
+        Problem::from(refusal.clone()).to_bytes()
+    }
+}
+
+impl Visit {
+    async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Reply, Infallible> {
+        let reply = self.answer(request).await.unwrap_or_else(Problem::into_reply);
+        Ok(reply::sealed(reply))
+    }
+
+    async fn answer(self: &Arc<Self>, request: Request<Incoming>) -> Answer {
+        let (head, body) = request.into_parts();
+        guard::check_origin(&head, &self.site.host_names)?;
+        let (route, places) = routes::find(&head.method, head.uri.path())?;
+        let mut caller = match route.role {
+            Some(_) => guard::identify(self, &head.headers).await?,
+            None => Caller::nobody(),
+        };
+        route.role.map(|role| caller.peer.grant.require(role)).transpose()?;
+        if route.role.is_some() {
+            self.seat.lock().expect("a panic ends the process").update(0, false, false);
+        }
+        let call = Call::new(Arc::clone(self), caller.peer.clone(), route, places, head, body)?;
+        let finish =
+            route.role.map(|_| self.services.cache.turn(&caller.peer).defer(route.operation));
+        let answer = run(route, call, &mut caller).await;
+        finish.into_iter().for_each(|finish| finish());
+        Ok(answer?.map(|body| body.while_allowed(caller)))
+    }
+}
+
+/// Runs a handler until it ends, has had its time, or its caller loses its access.
+async fn run(route: &Route, call: Call, caller: &mut Caller) -> Answer {
+    let mut handling = pin!(timeout(route.time_limit, (route.handler)(call)));
+    let handled = std::future::poll_fn(|context| {
+        if caller.has_lost_access(context) {
+            return Ok(Err(Problem::unauthenticated("the credentials no longer hold"))).into();
+        }
+        handling.as_mut().poll(context)
+    });
+    handled.await.unwrap_or_else(|_| {
+        let message = "the request has taken too long; a write may have been made all the same";
+        Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, message))
+    })
+}

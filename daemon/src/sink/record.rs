@@ -1,0 +1,129 @@
+//! One change, and its JSON.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use localcached_store::Format;
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use crate::blob::{self, Blob};
+
+/// What a record, or a field in one, takes besides its bytes.
+const OVERHEAD_BYTES: usize = 128;
+
+#[derive(Debug)]
+pub struct Record {
+    pub region: Arc<str>,
+    /// `None` for every key of the region.
+    pub key: Option<Box<[u8]>>,
+    pub action: Action,
+    pub payload: Payload,
+    pub time: SystemTime,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Action {
+    Inserted,
+    Updated,
+    Deleted,
+}
+
+/// A field and its value, or `None` if it was removed.
+type Field = (Box<[u8]>, Option<Box<[u8]>>);
+
+#[derive(Debug)]
+pub enum Payload {
+    None,
+    Value(Format, Box<[u8]>),
+    /// Those that changed. If `is_whole`, the hash has no others.
+    Fields {
+        fields: Vec<Field>,
+        is_whole: bool,
+    },
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Line<'r> {
+    key: Option<Blob<&'r [u8]>>,
+    action: &'static str,
+    region: &'r str,
+    format: Option<&'static str>,
+    payload: Option<Shown<'r>>,
+    timestamp: String,
+    node_id: &'r str,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Shown<'r> {
+    Document(&'r RawValue),
+    Bytes(Blob<&'r [u8]>),
+    Hash { fields: Vec<Pair<'r>>, whole: bool },
+}
+
+type Pair<'r> = (Blob<&'r [u8]>, Option<Blob<&'r [u8]>>);
+
+impl Action {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Inserted => "inserted",
+            Self::Updated => "updated",
+            Self::Deleted => "deleted",
+        }
+    }
+}
+
+impl Record {
+    pub(super) fn bytes(&self) -> usize {
+        let len = |bytes: &Option<Box<[u8]>>| bytes.as_deref().map_or(0, <[u8]>::len);
+        let payload = match &self.payload {
+            Payload::None => 0,
+            Payload::Value(_, value) => value.len(),
+            Payload::Fields { fields, .. } => {
+                fields.iter().map(|(field, value)| OVERHEAD_BYTES + field.len() + len(value)).sum()
+            }
+        };
+        OVERHEAD_BYTES + len(&self.key) + payload
+    }
+
+    /// Appends it as JSON on one line, without the line's end.
+    pub(super) fn append(&self, out: &mut Vec<u8>, node_id: &str) {
+        let (format, payload) = self.shown().unzip();
+        let line = Line {
+            key: self.key.as_deref().map(Blob),
+            action: self.action.name(),
+            region: &self.region,
+            format: format.map(blob::format_name),
+            payload,
+            timestamp: humantime::format_rfc3339_millis(self.time.max(SystemTime::UNIX_EPOCH))
+                .to_string(),
+            node_id,
+        };
+        let start = out.len();
+        serde_json::to_writer(&mut *out, &line).expect("a record is plain data");
+        // In JSON these can only be blanks between a document's tokens.
+        out[start..].iter_mut().filter(|byte| b"\r\n".contains(byte)).for_each(|byte| *byte = b' ');
+    }
+
+    fn shown(&self) -> Option<(Format, Shown<'_>)> {
+        Some(match &self.payload {
+            Payload::None => return None,
+            Payload::Value(Format::Json, value) => match blob::document(value) {
+                Some(document) => (Format::Json, Shown::Document(document)),
+                None => (Format::Raw, Shown::Bytes(Blob(value))),
+            },
+            Payload::Value(format, value) => (*format, Shown::Bytes(Blob(value))),
+            Payload::Fields { fields, is_whole } => {
+                // Of two edits of one field, the later counts.
+                let last: BTreeMap<_, _> =
+                    fields.iter().map(|(field, value)| (&**field, value.as_deref())).collect();
+                let fields =
+                    last.into_iter().map(|(field, value)| (Blob(field), value.map(Blob))).collect();
+                (Format::Hash, Shown::Hash { fields, whole: *is_whole })
+            }
+        })
+    }
+}
