@@ -82,11 +82,12 @@ impl<R: Read> Reader<R> {
         self.text.encoding().0
     }
 
-    /// What has been guessed, passed over or renamed so far, which the user should be told.
+    /// What has been guessed, passed over, renamed or doubted so far, which the user should be told.
     pub fn notes(&self) -> Vec<String> {
         let (name, is_guess) = self.text.encoding();
         let guess = format!("the text is not UTF-8, and was read as {name}; see --encoding");
-        self.notes.iter().cloned().chain(is_guess.then_some(guess)).collect()
+        let doubts = if let Body::Table(table) = &self.body { table.doubts() } else { Vec::new() };
+        self.notes.iter().cloned().chain(is_guess.then_some(guess)).chain(doubts).collect()
     }
 }
 

@@ -55,7 +55,7 @@ impl Import {
         // A closed pipe passes for success, so it must not hide how the import went.
         let printed = writeln!(io::stdout(), "{shown}");
         if let Some(reason) = &summary.stopped {
-            bail!("the import stopped early, at {reason}");
+            bail!("the import stopped early: {reason}");
         }
         if summary.rejected > 0 {
             bail!("{} rejected", counted(summary.rejected, "record was", "records were"));

@@ -135,7 +135,7 @@ fn a_file_or_a_flag_that_is_wrong_stores_nothing_and_says_why() {
 fn a_file_that_breaks_off_says_where_and_keeps_what_came_before() {
     let daemon = Daemon::start(&[]);
     let ended = import(&daemon, "[{\"id\":1},\n{\"id\":2,", SHOP);
-    ended.assert_failed_naming("stopped early, at line 2");
+    ended.assert_failed_naming("stopped early: line 2");
     assert_eq!((&ended.summary(2)["stored"], key_count(&daemon)), (&json!(1), 1));
 }
 

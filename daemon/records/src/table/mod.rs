@@ -2,6 +2,7 @@
 
 mod cells;
 mod columns;
+mod doubts;
 mod header;
 mod types;
 
@@ -11,6 +12,7 @@ use memchr::memchr2;
 
 use self::cells::{Cells, Split};
 use self::columns::Column;
+use self::doubts::Doubts;
 use self::types::Types;
 use crate::bounds::MAX_RUNAWAY_QUOTES;
 use crate::record::{is_alike, shown};
@@ -29,6 +31,7 @@ pub(crate) struct Table {
     /// Whether the file's lines end in CR or CRLF, and so the lines inside its cells too.
     has_cr: bool,
     runaway_quotes: usize,
+    doubts: Doubts,
 }
 
 impl Table {
@@ -56,7 +59,12 @@ impl Table {
         let (columns, key) = columns::of(&header, key_field, settings, notes)?;
         let types = Types { decimal: settings.decimal, has_semicolons: header.delimiter == b';' };
         let cells = Cells::new(header.delimiter, settings);
-        Ok(Self { cells, columns, names: header.names, key, types, has_cr, runaway_quotes: 0 })
+        let (doubts, names) = (Doubts::new(columns.len()), header.names);
+        Ok(Self { cells, columns, names, key, types, has_cr, runaway_quotes: 0, doubts })
+    }
+
+    pub(crate) fn doubts(&self) -> Vec<String> {
+        self.doubts.notes(&self.columns)
     }
 
     pub(crate) fn delimiter(&self) -> u8 {
@@ -109,7 +117,7 @@ impl Table {
     }
 
     #[inline]
-    fn document(&self, record: &mut Record) -> Result<(), String> {
+    fn document(&mut self, record: &mut Record) -> Result<(), String> {
         let cells = &self.cells;
         if cells.len() < self.columns.len() || cells.width() > self.columns.len() {
             return Err(self.ragged());
@@ -125,6 +133,7 @@ impl Table {
         }
         (record.kind, record.expires_at_ms) = (Kind::Document, None);
         record.key.extend_from_slice(key);
+        self.doubts.see_key(record.line, key);
         let (out, is_plain) = (&mut record.value, cells.is_plain());
         for (index, column) in self.columns.iter().enumerate() {
             let cell = cells.get(index);
@@ -133,7 +142,11 @@ impl Table {
             }
             out.extend_from_slice(&column.opening);
             let in_column = |reason| format!("in the column {}, {reason}", shown(&column.name));
-            if column.is_typed && self.types.append(cell, out).map_err(in_column)? {
+            let is_value = column.is_typed && self.types.append(cell, out).map_err(in_column)?;
+            if column.is_typed && !cell.is_empty() {
+                self.doubts.see_cell(record.line, index, !is_value);
+            }
+            if is_value {
                 continue;
             }
             if is_plain {
@@ -177,8 +190,13 @@ impl Table {
             true => (self.cells.len(), ""),
             false => (self.cells.width(), "; quote a cell that holds the delimiter"),
         };
-        let cells = if found == 1 { "cell" } else { "cells" };
-        format!("the row has {found} {cells}, and the header has {wanted}{advice}")
+        if found == 1 {
+            return format!(
+                "the row has 1 cell, and the header has {wanted}: {}",
+                shown(self.cells.get(0))
+            );
+        }
+        format!("the row has {found} cells, and the header has {wanted}{advice}")
     }
 }
 

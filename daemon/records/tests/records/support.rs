@@ -37,7 +37,11 @@ pub fn read_from(source: impl Read, settings: &Settings) -> Vec<String> {
 }
 
 pub fn notes(file: impl AsRef<[u8]>) -> String {
-    let mut reader = Reader::open(file.as_ref(), &settings()).unwrap();
+    notes_with(file, &settings())
+}
+
+pub fn notes_with(file: impl AsRef<[u8]>, settings: &Settings) -> String {
+    let mut reader = Reader::open(file.as_ref(), settings).unwrap();
     while reader.read(&mut Record::default()).unwrap() != Step::End {}
     reader.notes().join("\n")
 }

@@ -41,6 +41,8 @@ fn a_table_reads_the_same_however_it_was_saved() {
 fn what_was_passed_over_or_renamed_is_noted() {
     assert_eq!(notes(CLEAN), "");
     assert!(notes(format!("Title\n\n{CLEAN}")).contains("the header is on line 3"));
+    assert!(notes("id,n\n1,2\nTotal:,2\n").contains("line 3 looks like a row of totals"));
+    assert_eq!(notes("id,n\nsum,2\nmean,2\n"), "");
     assert!(notes("ID,Name\n1,a\n").contains("lower case"));
     assert!(
         notes("id,a,a\n1,2,3\n").contains(r#"column 3 repeats a name, so it is stored as "a_3""#)

@@ -2,7 +2,7 @@
 
 use localcached_records::{Decimal, Settings};
 
-use crate::support::{assert_like, read_with, settings};
+use crate::support::{assert_like, notes_with, read_with, settings};
 
 /// The cell as JSON, or the message about it.
 fn typed(cell: &str, delimiter: char, decimal: Option<Decimal>) -> String {
@@ -64,4 +64,10 @@ fn named_columns_stay_strings() {
     assert_eq!(read_with("id,zip\n1,99501\n", &text("ZIP", true)), [r#"1 {"id":1,"zip":"99501"}"#]);
     assert_like(&read_with("id,zip\n", &text("zap", true)), &["stop: --text-fields names \"zap\""]);
     assert_like(&read_with("id,zip\n", &text("zip", false)), &["stop: …need --types"]);
+}
+
+#[test]
+fn a_column_of_both_numbers_and_strings_is_noted() {
+    let notes = notes_with("id,a,b\n1,5,\n2,$5,x\n", &Settings { types: true, ..settings() });
+    assert_like(&[notes], &["the column \"a\" …on line 2, but a string on line 3"]);
 }
