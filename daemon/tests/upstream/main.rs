@@ -3,6 +3,8 @@
 mod bulk;
 mod cluster;
 mod coherence;
+mod events;
+mod leases;
 mod outages;
 mod proxy;
 mod reads;
