@@ -5,10 +5,10 @@ FUZZ := --manifest-path daemon/fuzz/Cargo.toml
 # The host tests are built as this user and run as root.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(unix)".runner = ["sudo", "-E"]')
 
-.PHONY: test test-cargo test-loom test-redis test-host test-deploy lint bench hit-ratio torture
+.PHONY: test test-cargo test-loom test-redis test-operators test-host test-deploy lint bench hit-ratio torture
 .NOTPARALLEL:
 
-test: test-cargo test-loom test-redis test-host test-deploy
+test: test-cargo test-loom test-redis test-operators test-host test-deploy
 
 test-cargo:
 	cargo test --locked
@@ -21,6 +21,10 @@ test-redis:
 	@.ci/install-venv target/redis-clients/python daemon/tests/redis/clients/requirements.txt
 	@.ci/install-node-modules target/redis-clients/node daemon/tests/redis/clients
 	cargo test --locked --test redis --test upstream
+
+test-operators:
+	@.ci/install-packages chromium chromium-driver prometheus rabbitmq-server
+	cargo test --locked --test operators
 
 test-host:
 	@.ci/install-packages util-linux mount libfaketime
