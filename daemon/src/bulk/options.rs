@@ -9,7 +9,6 @@ use super::Failure;
 use crate::config::values;
 
 /// Each option's name, and what it does.
-#[allow(dead_code, reason = "it is for the HTTP front's OpenAPI document")]
 pub const OPTIONS: &[(&str, &str)] = &[
     ("key_field", "The column or member that holds each key; an export needs none"),
     ("key_prefix", "Put before every key, such as shop:item:"),

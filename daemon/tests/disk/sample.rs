@@ -62,7 +62,7 @@ pub fn check(daemon: &Daemon) {
     assert_eq!((packed.format(), &*packed), (Format::MessagePack, &[0x90][..]));
     let deadline: i64 = resp.say("EXPIRETIME hash").parse().unwrap();
     // A host whose clock is behind the fixture's takes no time to have passed.
-    assert!(deadline >= FAR - 5 && deadline < FAR + FAR / 4, "{deadline}");
+    assert!((FAR - 5..FAR + FAR / 4).contains(&deadline), "{deadline}");
     assert_eq!(resp.call(&["KEYS", "*"]).items().len(), NUMBERED + 7);
     expect(
         resp,
