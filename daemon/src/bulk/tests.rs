@@ -30,7 +30,10 @@ async fn a_peer_imports_and_exports_only_where_its_grant_holds() {
         import(&cache, &reader, "mine", Options { dry_run: true, ..by_id() }, FILE).await;
     assert!(matches!(read_only, Err(Failure::Refused(Refusal::Role(Role::Writer)))));
 
-    let lines = Export::begin(&cache, &reader, "mine").unwrap().next().await.unwrap().unwrap();
+    let (mut export, mut lines) = (Export::begin(&cache, &reader, "mine").unwrap(), Vec::new());
+    while let Some(piece) = export.next().await.unwrap() {
+        lines.extend(piece);
+    }
     assert!(String::from_utf8(lines).unwrap().contains("a:b:c"));
     for region in ["default", "missing"] {
         assert!(matches!(Export::begin(&cache, &writer, region), Err(Refusal::Region)));
