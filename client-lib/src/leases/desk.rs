@@ -95,7 +95,11 @@ impl Desk {
             })
             .collect();
         let mut outcomes = Vec::with_capacity(items.len());
-        while let rest @ [_, ..] = &items[outcomes.len()..] {
+        while let rest @ [first, ..] = &items[outcomes.len()..] {
+            if let Err(error) = self.check_size(first) {
+                outcomes.push(Err(error));
+                continue;
+            }
             let size = |(_, put): &(u64, Put<'_>)| put.encoded_len();
             let (count, payload) = self.ask(rest, size, Request::Fill).await?;
             let mut answers = Frames(&payload);
@@ -143,6 +147,17 @@ impl Desk {
             }
         }
         Ok(true)
+    }
+
+    /// A value that no frame can hold must fail alone, and not take the other leases with it.
+    fn check_size(&mut self, fill: &(u64, Put<'_>)) -> Result<()> {
+        let needed = fill.1.encoded_len() + OVERHEAD_BYTES.0 + OVERHEAD_BYTES.1;
+        match self.line.as_mut().map(|line| line.connection().max_frame()) {
+            Some(max_frame) if needed > max_frame => {
+                self.handle.encode(&Request::Fill(vec![*fill]), &mut Vec::new(), max_frame)
+            }
+            _ => Ok(()),
+        }
     }
 
     fn forget(&mut self, token: u64) {
