@@ -44,6 +44,16 @@ impl Value {
         self.metadata.deadline()
     }
 
+    /// Whether the entry's deadline is at most `span` away. This is cheaper than
+    /// [`deadline`](Self::deadline), since it reads the fine clock only when the answer is close.
+    #[inline]
+    pub fn expires_within(&self, span: Duration) -> bool {
+        let span = u64::try_from(span.as_micros()).unwrap_or(u64::MAX);
+        self.metadata.0.deadline().is_some_and(|deadline| {
+            clock::has_passed(layout::Time::from_micros(deadline.micros().saturating_sub(span)))
+        })
+    }
+
     /// See [`Metadata::is_stale`].
     #[inline]
     pub fn is_stale(&self) -> bool {
@@ -74,10 +84,6 @@ impl Value {
             Held::copied(bytes),
             facts_of(version.map_or(0, u64::from), ttl_ms, format, false),
         )
-    }
-
-    pub(crate) fn expires_within(&self, span: Duration) -> bool {
-        self.metadata.0.deadline().is_some_and(|deadline| deadline.since(clock::now()) <= span)
     }
 
     pub(crate) fn into_stale(self) -> Self {
