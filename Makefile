@@ -5,10 +5,10 @@ FUZZ := --manifest-path daemon/fuzz/Cargo.toml
 # The host tests are built as this user and run as root.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(unix)".runner = ["sudo", "-E"]')
 
-.PHONY: test test-cargo test-loom test-redis test-host test-deploy lint bench hit-ratio torture
+.PHONY: test test-cargo test-loom test-redis test-layered test-host test-deploy lint bench hit-ratio torture
 .NOTPARALLEL:
 
-test: test-cargo test-loom test-redis test-host test-deploy
+test: test-cargo test-loom test-redis test-layered test-host test-deploy
 
 test-cargo:
 	cargo test --locked
@@ -21,6 +21,12 @@ test-redis:
 	@.ci/install-venv target/redis-clients/python daemon/tests/redis/clients/requirements.txt
 	@.ci/install-node-modules target/redis-clients/node daemon/tests/redis/clients
 	cargo test --locked --features localcached/redis-tests --test redis --test upstream
+
+# With an example, the build has the features of the tests, and so shares their dependencies.
+test-layered:
+	@.ci/install-packages redis-server postgresql
+	cargo build --locked --bin localcached --example catalog
+	DAEMON_BINARY=$(abspath $(or $(CARGO_TARGET_DIR),target))/debug/localcached cargo test --locked --test layered
 
 test-host:
 	@.ci/install-packages util-linux mount libfaketime
@@ -35,15 +41,16 @@ lint:
 	cargo fmt $(FUZZ) --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	cargo clippy --locked -p localcached-client -- -D warnings
+	cargo clippy --locked -p localcached-layered -- -D warnings
 	$(CARGO_LOOM) clippy --locked -p localcached-store --test loom -- -D warnings
 	cargo clippy --locked $(FUZZ) --target-dir target/fuzz -- -D warnings
-	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps -p localcached-client --all-features
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps -p localcached-client -p localcached-layered -p localcached-macros --all-features
 	.ci/lint-python
 
 bench:
 	@.ci/install-packages redis-server memcached
 	cargo build --locked --release
-	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench memory --bench resp --bench disk --bench upstream --bench criterion
+	cargo bench --locked -p localcached-benches --bench reads --bench read_through --bench writes --bench memory --bench resp --bench disk --bench upstream --bench criterion
 
 # make hit-ratio TRACE=file CAPACITY=entries
 hit-ratio:

@@ -1,0 +1,225 @@
+//! The process's own memory as the local level.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+
+use super::{Claim, Entry, Item, Leases, Level, Local};
+use crate::{Result, lock};
+
+/// About what an entry takes besides its key and its bytes.
+const ENTRY_OVERHEAD_BYTES: usize = 256;
+
+/// A local level for hosts without the daemon. A key is loaded once per process.
+///
+/// Clones share the entries and the bound on their size.
+#[derive(Clone)]
+pub struct Moka(Arc<Shared>);
+
+struct Shared {
+    entries: moka::sync::Cache<String, Kept>,
+    /// Every change to `entries` is made under this lock, in one step with ending the key's lease.
+    book: Mutex<Book>,
+    endings: watch::Sender<()>,
+}
+
+#[derive(Clone)]
+struct Kept {
+    bytes: Arc<[u8]>,
+    deadline: Instant,
+    version: u64,
+}
+
+#[derive(Default)]
+struct Book {
+    /// Each lease's token, and when it may be taken over.
+    leases: HashMap<String, (u64, Instant)>,
+    /// The last token or version.
+    last_number: u64,
+}
+
+impl Moka {
+    /// Holds about this many bytes of keys, values and bookkeeping.
+    pub fn new(max_bytes: u64) -> Self {
+        let weigh = |key: &String, kept: &Kept| {
+            u32::try_from(key.len() + kept.bytes.len() + ENTRY_OVERHEAD_BYTES).unwrap_or(u32::MAX)
+        };
+        let entries = moka::sync::Cache::builder()
+            .max_capacity(max_bytes)
+            .weigher(weigh)
+            .expire_after(AtDeadline)
+            .build();
+        Self(Arc::new(Shared { entries, book: Mutex::default(), endings: watch::Sender::new(()) }))
+    }
+
+    /// Runs a change, and wakes the waiters if it has ended a lease.
+    fn change<T>(&self, change: impl FnOnce(&mut Book) -> T) -> T {
+        let mut book = lock(&self.0.book);
+        let held = book.leases.len();
+        let outcome = change(&mut book);
+        if book.leases.len() < held {
+            self.0.endings.send_replace(());
+        }
+        outcome
+    }
+
+    fn put(&self, book: &mut Book, item: &Item<'_>) {
+        book.leases.remove(item.key);
+        book.last_number += 1;
+        let (deadline, version) = (Instant::now() + item.ttl, book.last_number);
+        self.0
+            .entries
+            .insert(item.key.into(), Kept { bytes: item.bytes.into(), deadline, version });
+    }
+}
+
+impl Level for Moka {
+    async fn check(&self) -> Result<()> {
+        Ok(())
+    }
+
+    async fn read(&self, keys: &[&str]) -> Result<Vec<Option<Entry>>> {
+        Ok(keys.iter().map(|key| self.peek(key)).collect())
+    }
+
+    async fn write(&self, items: &[Item<'_>]) -> Result<()> {
+        self.change(|book| items.iter().for_each(|item| self.put(book, item)));
+        Ok(())
+    }
+
+    async fn delete(&self, keys: &[&str]) -> Result<()> {
+        self.change(|book| {
+            for &key in keys {
+                book.leases.remove(key);
+                self.0.entries.invalidate(key);
+            }
+        });
+        Ok(())
+    }
+
+    async fn clear(&self, prefix: &str) -> Result<()> {
+        self.change(|book| book.leases.retain(|key, _| !key.starts_with(prefix)));
+        // No older load can be stored now, so the long part needs no lock.
+        for (key, _) in self.0.entries.iter().filter(|(key, _)| key.starts_with(prefix)) {
+            self.0.entries.invalidate(&*key);
+        }
+        Ok(())
+    }
+}
+
+impl Local for Moka {
+    type Leases = MokaLeases;
+
+    #[inline]
+    fn peek(&self, key: &str) -> Option<Entry> {
+        let Kept { bytes, deadline, version } = self.0.entries.get(key)?;
+        Some(Entry::new(bytes, Some(deadline), version))
+    }
+
+    fn leases(&self) -> Result<MokaLeases> {
+        let endings = self.0.endings.subscribe();
+        Ok(MokaLeases { level: self.clone(), held: HashMap::new(), due: None, endings })
+    }
+}
+
+pub struct MokaLeases {
+    level: Moka,
+    held: HashMap<String, u64>,
+    /// When the first of the busy leases may be taken over.
+    due: Option<Instant>,
+    endings: watch::Receiver<()>,
+}
+
+impl Book {
+    fn stands(&self, key: &str, token: u64) -> bool {
+        self.leases.get(key).is_some_and(|lease| lease.0 == token)
+    }
+}
+
+impl Leases for MokaLeases {
+    async fn claim(&mut self, keys: &[(&str, Option<u64>)], hold: Duration) -> Result<Vec<Claim>> {
+        let (mut book, now) = (lock(&self.level.0.book), Instant::now());
+        self.endings.mark_unchanged();
+        let claim = |&(key, outdated): &(&str, Option<u64>)| {
+            if let Some(entry) = self.level.peek(key).filter(|it| Some(it.version()) != outdated) {
+                return Claim::Found(entry);
+            }
+            if let Some(&(_, until)) = book.leases.get(key).filter(|(_, until)| now < *until) {
+                self.due = Some(self.due.map_or(until, |due| due.min(until)));
+                return Claim::Busy;
+            }
+            book.last_number += 1;
+            let token = book.last_number;
+            book.leases.insert(key.into(), (token, now + hold));
+            self.held.insert(key.into(), token);
+            Claim::Granted
+        };
+        Ok(keys.iter().map(claim).collect())
+    }
+
+    async fn fill(&mut self, items: &[Item<'_>]) -> Result<Vec<Result<bool>>> {
+        Ok(self.level.change(|book| {
+            let fill = |item: &Item<'_>| {
+                let stands = self.held.remove(item.key).is_some_and(|it| book.stands(item.key, it));
+                if stands {
+                    self.level.put(book, item);
+                }
+                Ok(stands)
+            };
+            items.iter().map(fill).collect()
+        }))
+    }
+
+    async fn wait(&mut self) -> Result<()> {
+        if let Some(due) = self.due.take() {
+            let left = due.saturating_duration_since(Instant::now());
+            let _ = tokio::time::timeout(left, self.endings.changed()).await;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for MokaLeases {
+    fn drop(&mut self) {
+        self.level.change(|book| {
+            for (key, token) in self.held.drain() {
+                if book.stands(&key, token) {
+                    book.leases.remove(&key);
+                }
+            }
+        });
+    }
+}
+
+struct AtDeadline;
+
+impl moka::Expiry<String, Kept> for AtDeadline {
+    fn expire_after_create(&self, _: &String, kept: &Kept, now: Instant) -> Option<Duration> {
+        Some(kept.deadline.saturating_duration_since(now))
+    }
+
+    fn expire_after_update(
+        &self,
+        key: &String,
+        kept: &Kept,
+        now: Instant,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
+        self.expire_after_create(key, kept, now)
+    }
+}
+
+impl fmt::Debug for Moka {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Moka").field("bytes", &self.0.entries.weighted_size()).finish()
+    }
+}
+
+impl fmt::Debug for MokaLeases {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("MokaLeases").field("held", &self.held.len()).finish()
+    }
+}

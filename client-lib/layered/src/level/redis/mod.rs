@@ -1,0 +1,194 @@
+//! One Redis server as the remote level.
+
+mod scripts;
+mod subscription;
+
+use std::fmt;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use redis::aio::{ConnectionLike, MultiplexedConnection};
+use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, RedisError, Value, cmd};
+
+use self::subscription::RedisSubscription;
+use super::{Entry, Item, Level, Remote};
+use crate::{Error, ErrorKind, Result, lock, random};
+
+/// How many keys one step of `clear` looks at.
+const SCAN_COUNT: usize = 1000;
+
+/// One Redis or Valkey server, of version 6 or later, as the remote level.
+///
+/// The server need not be running yet. Clones share one connection.
+#[derive(Clone)]
+pub struct Redis {
+    client: redis::Client,
+    timeout: Duration,
+    connection: Arc<Mutex<Option<MultiplexedConnection>>>,
+}
+
+impl Redis {
+    /// The server at `redis://[[USER]:PASSWORD@]HOST[:PORT][/DB]` or `redis+unix:///PATH`.
+    pub fn new(url: &str) -> Result<Self> {
+        let client = redis::Client::open(url).map_err(|_| {
+            Error::config(
+                "the Redis URL must be `redis://HOST[:PORT][/DB]` or `redis+unix:///PATH`",
+            )
+        })?;
+        Ok(Self { client, timeout: Duration::from_secs(1), connection: Arc::default() })
+    }
+
+    /// How long connecting, or a command, may take before the server counts as down. The default is
+    /// a second.
+    #[must_use]
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, connection: Arc::default(), ..self }
+    }
+
+    fn config(&self) -> AsyncConnectionConfig {
+        AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(self.timeout))
+            .set_response_timeout(Some(self.timeout))
+    }
+
+    fn connection(&self) -> Result<MultiplexedConnection> {
+        lock(&self.connection).clone().ok_or_else(|| Error::outage("Redis is not connected"))
+    }
+
+    async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
+        command.query_async(&mut self.connection()?).await.map_err(|error| self.failed(error))
+    }
+
+    fn failed(&self, error: RedisError) -> Error {
+        if error.code() != Some("READONLY") {
+            return translate(error);
+        }
+        // After a failover, only a new connection leads to the new primary.
+        *lock(&self.connection) = None;
+        Error::outage("Redis is a replica")
+    }
+}
+
+impl Level for Redis {
+    async fn check(&self) -> Result<()> {
+        // The old connection is kept if it can be, so that later commands stay behind earlier ones.
+        if self.ask::<()>(&cmd("PING")).await.is_ok() {
+            return Ok(());
+        }
+        let config = self.config();
+        let connection = self.client.get_multiplexed_async_connection_with_config(&config).await;
+        *lock(&self.connection) = Some(connection.map_err(translate)?);
+        self.ask(&cmd("PING")).await
+    }
+
+    async fn read(&self, keys: &[&str]) -> Result<Vec<Option<Entry>>> {
+        let asked = Instant::now();
+        let found: Vec<Option<(Vec<u8>, i64)>> = self.ask(&eval(scripts::READ, keys)).await?;
+        let entry = |(bytes, millis): (Vec<u8>, i64)| {
+            let left = u64::try_from(millis).ok().map(Duration::from_millis);
+            Entry::new(bytes, left.and_then(|left| asked.checked_add(left)), 0)
+        };
+        Ok(found.into_iter().map(|found| found.map(entry)).collect())
+    }
+
+    async fn write(&self, items: &[Item<'_>]) -> Result<()> {
+        let mut pipeline = redis::pipe();
+        for item in items {
+            pipeline.cmd("SET").arg(item.key).arg(item.bytes).arg("PX").arg(millis(item.ttl));
+        }
+        let replies = self.connection()?.req_packed_commands(&pipeline, 0, items.len()).await;
+        let check = |replies: Vec<Value>| {
+            replies.into_iter().try_for_each(|reply| reply.extract_error().map(drop))
+        };
+        replies.and_then(check).map_err(|error| self.failed(error))
+    }
+
+    async fn delete(&self, keys: &[&str]) -> Result<()> {
+        self.ask(cmd("UNLINK").arg(keys)).await
+    }
+
+    async fn clear(&self, prefix: &str) -> Result<()> {
+        let pattern: String =
+            prefix.chars().flat_map(|letter| ['\\', letter]).chain(['*']).collect();
+        let mut cursor = 0;
+        loop {
+            let mut scan = cmd("SCAN");
+            scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(SCAN_COUNT);
+            let (next, keys): (u64, Vec<Vec<u8>>) = self.ask(&scan).await?;
+            if !keys.is_empty() {
+                self.ask::<()>(cmd("UNLINK").arg(keys)).await?;
+            }
+            if next == 0 {
+                return Ok(());
+            }
+            cursor = next;
+        }
+    }
+}
+
+impl Remote for Redis {
+    type Subscription = RedisSubscription;
+
+    async fn reserve(
+        &self,
+        keys: &[(&str, Option<&[u8]>)],
+        hold: Duration,
+    ) -> Result<Vec<Option<u64>>> {
+        let mut script = eval(scripts::RESERVE, &keys.iter().map(|it| it.0).collect::<Vec<_>>());
+        script.arg(hex(random())).arg(millis(hold));
+        for (_, seen) in keys {
+            script.arg(seen.map_or(Vec::new(), |bytes| [b"=", bytes].concat()));
+        }
+        let tickets: Vec<Option<Vec<u8>>> = self.ask(&script).await?;
+        let parse = |ticket: Vec<u8>| u64::from_str_radix(str::from_utf8(&ticket).ok()?, 16).ok();
+        Ok(tickets.into_iter().map(|ticket| ticket.and_then(parse)).collect())
+    }
+
+    async fn fill(&self, items: &[(u64, Item<'_>)]) -> Result<Vec<bool>> {
+        let mut script = eval(scripts::FILL, &items.iter().map(|it| it.1.key).collect::<Vec<_>>());
+        for (ticket, item) in items {
+            script.arg(hex(*ticket)).arg(item.bytes).arg(millis(item.ttl));
+        }
+        self.ask(&script).await
+    }
+
+    async fn publish(&self, channel: &str, message: &[u8]) -> Result<()> {
+        self.ask(cmd("PUBLISH").arg(channel).arg(message)).await
+    }
+
+    async fn subscribe(&self, channel: &str) -> Result<RedisSubscription> {
+        RedisSubscription::open(self, channel).await
+    }
+}
+
+/// Leaves the URL out, since it may hold a password.
+impl fmt::Debug for Redis {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Redis").field("timeout", &self.timeout).finish_non_exhaustive()
+    }
+}
+
+fn eval(script: &str, keys: &[&str]) -> Cmd {
+    cmd("EVAL").arg(script).arg(keys.len()).arg(keys).take()
+}
+
+fn hex(ticket: u64) -> String {
+    format!("{ticket:016x}")
+}
+
+/// Redis refuses a time to live of zero.
+fn millis(span: Duration) -> u64 {
+    u64::try_from(span.as_millis()).unwrap_or(u64::MAX).max(1)
+}
+
+/// Redis's own words may quote a request, so only their code is kept.
+fn translate(error: RedisError) -> Error {
+    match error.code() {
+        Some(code @ ("LOADING" | "BUSY" | "MASTERDOWN")) => {
+            Error::outage(format_args!("Redis is not ready: {code}"))
+        }
+        Some(code) => Error::new(ErrorKind::Backend, format_args!("Redis refused: {code}")),
+        None if error.is_io_error() => Error::outage(format_args!("Redis is unreachable: {error}")),
+        None => Error::outage(format_args!("Redis failed: {:?}", error.kind())),
+    }
+}

@@ -1,0 +1,247 @@
+//! A caller's turn at some keys: filling from the remote level, loading, and storing what is loaded.
+
+use std::pin::pin;
+use std::time::Instant;
+
+use tokio::sync::SemaphorePermit;
+
+use super::progress::{Read, Source};
+use crate::error::Failure;
+use crate::flights::{Landing, Leader};
+use crate::layout::Stored;
+use crate::level::{Entry, Leases, Local, Remote};
+use crate::settings::Age;
+use crate::stack::Side;
+use crate::stats::Count;
+use crate::{Codec, Error, ErrorKind, Result};
+
+/// Dropping it passes its keys on to those who wait.
+pub(super) struct Turn<'a, L: Local> {
+    /// Before the tasks, so that followers do not wake to find these still held.
+    pub(super) leases: Option<L::Leases>,
+    pub(super) tasks: Vec<Task<'a>>,
+    pub(super) permit: Option<SemaphorePermit<'a>>,
+    began: Instant,
+}
+
+pub(super) struct Task<'a> {
+    pub(super) at: usize,
+    leader: Option<Leader<'a>>,
+    /// Whether the local level may be filled.
+    pub(super) is_leased: bool,
+    /// For filling the remote level.
+    ticket: Option<u64>,
+    /// The remote entry that is to be replaced.
+    outdated: Option<Entry>,
+    /// The local copy must not outlast the remote one.
+    remote_deadline: Option<Instant>,
+    /// Whether a level has stored or refused the value.
+    is_judged: bool,
+}
+
+impl<'a, L: Local> Turn<'a, L> {
+    pub(super) fn new(tasks: Vec<Task<'a>>) -> Self {
+        Self { leases: None, tasks, permit: None, began: Instant::now() }
+    }
+
+    pub(super) fn places(&self) -> impl Iterator<Item = usize> {
+        self.tasks.iter().map(|task| task.at)
+    }
+}
+
+impl<'a> Task<'a> {
+    pub(super) fn new(at: usize, leader: Option<Leader<'a>>) -> Self {
+        Self {
+            at,
+            leader,
+            is_leased: false,
+            ticket: None,
+            outdated: None,
+            remote_deadline: None,
+            is_judged: false,
+        }
+    }
+}
+
+impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
+    /// Ends the tasks that the remote level can answer, and copies its entries to the local one.
+    pub(super) async fn fill_back(&mut self, turn: &mut Turn<'a, L>) {
+        let (stack, names) = (self.stack, self.names(turn.places()));
+        let is_wanted = stack.settings.has_remote() && !names.is_empty();
+        let Some(remote) = stack.remote.as_ref().filter(|_| is_wanted) else { return };
+        let entries = match stack.ask(Side::Remote, &names, remote.read(&names)).await {
+            Ok(entries) => entries,
+            Err(error) => return self.trouble = Some(error),
+        };
+        let mut found = Vec::new();
+        for (mut task, entry) in std::mem::take(&mut turn.tasks).into_iter().zip(entries) {
+            let age = entry.as_ref().and_then(|it| self.consider(task.at, it, Source::Remote));
+            // The host's other readers have nothing yet, so they must not wait for a refresh.
+            let is_first_copy = task.is_leased && self.slots[task.at].outdated.is_none();
+            let is_early = age == Some(Age::Due) && is_first_copy && self.make_do(task.at);
+            let is_answered = is_early || age == Some(Age::Fresh);
+            match entry {
+                Some(entry) if is_answered => {
+                    (task.is_judged, task.remote_deadline) = (true, entry.deadline());
+                    found.push((task, Stored::copy(entry.bytes(), self.codec.format())));
+                }
+                outdated => turn.tasks.push(Task { outdated, ..task }),
+            }
+        }
+        self.fill_local(turn, &mut found).await;
+        land(found, turn.began);
+    }
+
+    /// Gets the remote level's tickets, which must be older than the load.
+    pub(super) async fn reserve(&mut self, turn: &mut Turn<'a, L>) {
+        let stack = self.stack;
+        let is_wanted = stack.settings.has_remote() && !turn.tasks.is_empty();
+        let Some(remote) = stack.remote.as_ref().filter(|_| is_wanted) else { return };
+        let seen = turn.tasks.iter().map(|task| task.outdated.as_ref().map(Entry::bytes));
+        let names = self.names(turn.places());
+        let wanted: Vec<_> = names.iter().copied().zip(seen).collect();
+        let reserving = remote.reserve(&wanted, stack.settings.lease_time());
+        let tickets = stack.ask(Side::Remote, &names, reserving).await;
+        for (task, ticket) in turn.tasks.iter_mut().zip(tickets.unwrap_or_default()) {
+            task.ticket = ticket;
+            if ticket.is_none() {
+                self.refuse(task);
+            }
+        }
+    }
+
+    /// `None` if the load failed and older entries stand in for it.
+    pub(super) async fn run_loader<T, E>(
+        &mut self,
+        places: Vec<usize>,
+        load: impl Future<Output = Result<T, E>>,
+    ) -> Result<Option<T>, Failure<E>> {
+        let stack = self.stack;
+        let (counters, start, mut load) = (&stack.counters, Instant::now(), pin!(load));
+        counters.add(Count::Loads, 1);
+        counters
+            .add(Count::Refreshes, places.iter().filter(|&&at| self.will_do(at, false)).count());
+        let outcome = 'load: {
+            if let Ok(outcome) =
+                tokio::time::timeout(stack.settings.loader_timeout, &mut load).await
+            {
+                break 'load outcome.map_err(Failure::Loader);
+            }
+            counters.add(Count::LoadTimeouts, 1);
+            // A lenient caller has no way to report it. Waiters take over when the lease ends.
+            if self.options.is_lenient && !self.can_fall_back(&places) {
+                break 'load load.await.map_err(Failure::Loader);
+            }
+            Err(Error::new(ErrorKind::Timeout, "the loader took longer than `loader_timeout`")
+                .into())
+        };
+        self.note_load(start, outcome.as_ref().err().map(Failure::kind));
+        match outcome {
+            Ok(loaded) => Ok(Some(loaded)),
+            Err(_) if self.fall_back(&places) => Ok(None),
+            Err(failure) => {
+                counters.add(Count::Misses, places.len());
+                Err(failure)
+            }
+        }
+    }
+
+    /// Takes the loader's answers, one for each task, and stores those that nothing has overtaken.
+    pub(super) async fn store(
+        &mut self,
+        mut turn: Turn<'a, L>,
+        values: Vec<Option<V>>,
+    ) -> Result<()> {
+        let (mut loaded, mut outcome) = (Vec::new(), Ok(()));
+        for (mut task, value) in std::mem::take(&mut turn.tasks).into_iter().zip(values) {
+            let stored = Stored::encode(self.codec, value.as_ref());
+            self.answer(task.at, value, Source::Loader);
+            // The levels know too, unless the change has failed to reach them.
+            let is_guarded = task.is_leased || task.ticket.is_some();
+            if is_guarded && task.leader.as_ref().is_some_and(Leader::is_void) {
+                self.refuse(&mut task);
+            }
+            match stored {
+                Ok(stored) => loaded.push((task, stored)),
+                Err(error) => outcome = Err(error),
+            }
+        }
+        self.fill_remote(&mut loaded).await;
+        self.fill_local(&mut turn, &mut loaded).await;
+        let began = turn.began;
+        drop(turn);
+        land(loaded, began);
+        if self.options.is_lenient { Ok(()) } else { outcome }
+    }
+
+    async fn fill_remote(&mut self, loaded: &mut [(Task<'a>, Stored)]) {
+        let (stack, keys) = (self.stack, self.keys);
+        let (mut tasks, mut items) = (Vec::new(), Vec::new());
+        for (task, value) in loaded {
+            if let Some(ticket) = task.ticket {
+                let item = stack.item(&keys[task.at], value, stack.settings.remote_ttl);
+                task.remote_deadline = Some(Instant::now() + item.ttl);
+                items.push((ticket, item));
+                tasks.push(task);
+            }
+        }
+        let Some(remote) = stack.remote.as_ref().filter(|_| !items.is_empty()) else { return };
+        let names: Vec<_> = items.iter().map(|(_, item)| item.key).collect();
+        let outcomes = stack.ask(Side::Remote, &names, remote.fill(&items)).await;
+        for (task, is_stored) in tasks.into_iter().zip(outcomes.unwrap_or_default()) {
+            task.is_judged = true;
+            if !is_stored {
+                // Another host may have changed the key, so the local level must not take it either.
+                self.refuse(task);
+            }
+        }
+    }
+
+    async fn fill_local(&mut self, turn: &mut Turn<'a, L>, loaded: &mut [(Task<'a>, Stored)]) {
+        let (stack, keys, now) = (self.stack, self.keys, Instant::now());
+        let (mut tasks, mut items) = (Vec::new(), Vec::new());
+        for (task, value) in loaded.iter_mut().filter(|(task, _)| task.is_leased) {
+            let mut item = stack.item(&keys[task.at], value, stack.settings.local_ttl);
+            if let Some(deadline) = task.remote_deadline {
+                item.ttl = item.ttl.min(deadline.duration_since(now));
+            }
+            items.push(item);
+            tasks.push(task);
+        }
+        let Some(leases) = turn.leases.as_mut().filter(|_| !items.is_empty()) else { return };
+        let names: Vec<_> = items.iter().map(|item| item.key).collect();
+        let outcomes = stack.ask(Side::Local, &names, leases.fill(&items)).await;
+        for (task, outcome) in tasks.into_iter().zip(outcomes.unwrap_or_default()) {
+            match outcome {
+                Ok(true) => task.is_judged = true,
+                Ok(false) => self.refuse(task),
+                Err(error) => stack.note(Side::Local, &error),
+            }
+        }
+    }
+
+    fn refuse(&self, task: &mut Task<'_>) {
+        (task.is_leased, task.ticket, task.is_judged) = (false, None, true);
+        self.stack.counters.add(Count::RefusedFills, 1);
+    }
+
+    fn note_load(&self, start: Instant, failure: Option<ErrorKind>) {
+        let (stack, time, error_kind) = (self.stack, start.elapsed(), failure.map(ErrorKind::name));
+        stack.counters.add(Count::LoadErrors, usize::from(failure == Some(ErrorKind::Loader)));
+        #[cfg(feature = "opentelemetry")]
+        if let Some(times) = stack.load_times.get() {
+            times.record(time, error_kind.unwrap_or("done"));
+        }
+        let (area, latency_us) = (&*stack.settings.area, time.as_micros() as u64);
+        let result = if failure.is_some() { "error" } else { "done" };
+        tracing::debug!(area, op = "load", result, latency_us, error_kind, "cache load");
+    }
+}
+
+fn land(tasks: Vec<(Task<'_>, Stored)>, as_of: Instant) {
+    for (Task { leader, is_judged, .. }, value) in tasks {
+        if let Some(leader) = leader {
+            leader.land(Landing { value, as_of, is_judged });
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! How far a read has come with each of its keys.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::flights::Follower;
+use crate::level::{Entry, Local, Remote};
+use crate::settings::Age;
+use crate::stack::Stack;
+use crate::stats::Count;
+use crate::{Answer, Codec, Error, ReadOptions, layout};
+
+pub(super) struct Read<'a, V, L, R, C> {
+    pub(super) stack: &'a Arc<Stack<L, R>>,
+    pub(super) codec: &'a C,
+    pub(super) keys: &'a [String],
+    pub(super) options: ReadOptions,
+    pub(super) slots: Vec<Slot<V>>,
+    pub(super) began: Instant,
+    /// The time in rounds that led to no load.
+    pub(super) waited: Duration,
+    /// Why a miss may not be one, which matters to a read that does not load.
+    pub(super) trouble: Option<Error>,
+    furthest: Source,
+}
+
+pub(super) struct Slot<V> {
+    /// The best so far.
+    pub(super) answer: Answer<V>,
+    /// Where that came from.
+    source: Source,
+    is_settled: bool,
+    /// The version of the local entry that is to be replaced.
+    pub(super) outdated: Option<u64>,
+    pub(super) follower: Option<Follower>,
+}
+
+/// Where an answer came from, the best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Source {
+    Local,
+    Remote,
+    Shared,
+    Loader,
+    Stale,
+    Nowhere,
+}
+
+impl Source {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Local => "local",
+            Self::Remote => "remote",
+            Self::Shared => "shared",
+            Self::Loader => "loaded",
+            Self::Stale => "stale",
+            Self::Nowhere => "miss",
+        }
+    }
+}
+
+impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
+    pub(super) fn new(
+        stack: &'a Arc<Stack<L, R>>,
+        codec: &'a C,
+        keys: &'a [String],
+        options: ReadOptions,
+    ) -> Self {
+        let slot = |_| Slot {
+            answer: Answer::Miss,
+            source: Source::Nowhere,
+            is_settled: false,
+            outdated: None,
+            follower: None,
+        };
+        Self {
+            stack,
+            codec,
+            keys,
+            options,
+            slots: keys.iter().map(slot).collect(),
+            began: Instant::now(),
+            waited: Duration::ZERO,
+            trouble: None,
+            furthest: Source::Local,
+        }
+    }
+
+    pub(super) fn finish(self) -> (Vec<Answer<V>>, Source) {
+        (self.slots.into_iter().map(|slot| slot.answer).collect(), self.furthest)
+    }
+
+    /// The places of the keys that have no final answer.
+    pub(super) fn open(&self) -> Vec<usize> {
+        (0..self.slots.len()).filter(|&at| !self.slots[at].is_settled).collect()
+    }
+
+    pub(super) fn names(&self, places: impl IntoIterator<Item = usize>) -> Vec<&'a str> {
+        places.into_iter().map(|at| self.keys[at].as_str()).collect()
+    }
+
+    /// `None` if the bytes are of no use to this read.
+    pub(super) fn decode(&mut self, bytes: &[u8]) -> Option<Option<V>> {
+        match layout::decode(self.codec, bytes) {
+            Ok(None) if self.options.needs_value => None,
+            Ok(value) => Some(value),
+            Err(error) => {
+                self.stack.counters.add(Count::DecodeErrors, 1);
+                self.trouble = Some(error);
+                None
+            }
+        }
+    }
+
+    /// Takes a level's entry as the answer if it is fresh, and else keeps it to fall back on.
+    pub(super) fn consider(&mut self, at: usize, entry: &Entry, source: Source) -> Option<Age> {
+        let settings = &self.stack.settings;
+        if source == Source::Local {
+            self.slots[at].outdated = Some(entry.version());
+        }
+        let value = self.decode(entry.bytes())?;
+        if value.is_none() && settings.negative_ttl.is_zero() {
+            return None;
+        }
+        let (age, slot) = (settings.age_of(entry, value.is_none()), &mut self.slots[at]);
+        match age {
+            Age::Fresh => self.answer(at, value, source),
+            Age::Due => (slot.answer, slot.source) = (Answer::Fresh(value), source),
+            Age::Stale if matches!(slot.answer, Answer::Fresh(_)) => {}
+            Age::Stale => (slot.answer, slot.source) = (Answer::Stale(value), Source::Stale),
+        }
+        Some(age)
+    }
+
+    pub(super) fn answer(&mut self, at: usize, value: Option<V>, source: Source) {
+        let slot = &mut self.slots[at];
+        (slot.answer, slot.source) = (Answer::Fresh(value), source);
+        self.settle(at);
+    }
+
+    pub(super) fn miss(&mut self, at: usize) {
+        let slot = &mut self.slots[at];
+        (slot.answer, slot.source) = (Answer::Miss, Source::Nowhere);
+        self.settle(at);
+    }
+
+    /// Makes the best answer so far the final one.
+    pub(super) fn settle(&mut self, at: usize) {
+        let (slot, counters) = (&mut self.slots[at], &self.stack.counters);
+        (slot.is_settled, slot.follower) = (true, None);
+        self.furthest = self.furthest.max(slot.source);
+        match slot.source {
+            Source::Local => counters.add_local_hit(),
+            Source::Remote => _ = counters.add(Count::RemoteHits, 1),
+            Source::Shared => _ = counters.add(Count::Shared, 1),
+            Source::Stale => _ = counters.add(Count::Stale, 1),
+            Source::Loader | Source::Nowhere => _ = counters.add(Count::Misses, 1),
+        }
+    }
+
+    /// Whether the best answer so far is good enough, given whether a stale one is.
+    pub(super) fn will_do(&self, at: usize, stale_will_do: bool) -> bool {
+        match self.slots[at].answer {
+            Answer::Fresh(_) => true,
+            Answer::Stale(_) => stale_will_do,
+            Answer::Miss => false,
+        }
+    }
+
+    /// Settles the key if it has an answer that beats waiting, and tells whether it did.
+    pub(super) fn make_do(&mut self, at: usize) -> bool {
+        let will_do = self.will_do(at, self.options.allows_stale);
+        if will_do {
+            self.settle(at);
+        }
+        will_do
+    }
+
+    pub(super) fn can_fall_back(&self, places: &[usize]) -> bool {
+        let stale_will_do = self.stack.settings.stale_on_error || self.options.allows_stale;
+        places.iter().all(|&at| self.will_do(at, stale_will_do))
+    }
+
+    /// After a failure: settles the keys if each has something to fall back on, and tells whether so.
+    pub(super) fn fall_back(&mut self, places: &[usize]) -> bool {
+        let can = self.can_fall_back(places);
+        places.iter().filter(|_| can).for_each(|&at| self.settle(at));
+        can
+    }
+}

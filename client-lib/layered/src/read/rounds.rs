@@ -1,0 +1,211 @@
+//! The rounds of a read: look, then either take a turn at loading or wait for somebody else's.
+//!
+//! A round that is granted any lease does not wait, and leases end with their round. So two batches
+//! never wait for each other.
+
+use std::time::{Duration, Instant};
+
+use super::fill::{Task, Turn};
+use super::progress::{Read, Source};
+use crate::flights::Role;
+use crate::level::{Claim, Leases, Local, Remote};
+use crate::stack::Side;
+use crate::{Codec, Error, ErrorKind, Result};
+
+impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
+    /// Goes on until this caller must load some keys, or every key is settled.
+    pub(super) async fn advance(&mut self) -> Result<Option<Turn<'a, L>>> {
+        while !self.open().is_empty() {
+            let start = Instant::now();
+            let error = match self.round().await {
+                Ok(Some(turn)) => return Ok(Some(turn)),
+                Ok(None) => {
+                    self.waited += start.elapsed();
+                    if self.waited < self.stack.settings.max_wait {
+                        continue;
+                    }
+                    waited_too_long()
+                }
+                Err(error) => error,
+            };
+            let open = self.open();
+            if open.is_empty() || error.kind() == ErrorKind::Timeout && self.fall_back(&open) {
+                break;
+            }
+            if !self.options.is_lenient {
+                return Err(error);
+            }
+            return Ok(Some(Turn::new(open.into_iter().map(|at| Task::new(at, None)).collect())));
+        }
+        Ok(None)
+    }
+
+    async fn round(&mut self) -> Result<Option<Turn<'a, L>>> {
+        self.take_landings();
+        let has_local = self.look(Side::Local).await;
+        if !has_local {
+            // With a local level, the remote one is read under a lease, so that it can be filled.
+            self.look(Side::Remote).await;
+        }
+        if self.options.does_not_load {
+            return self.end_without_loading(has_local).await.map(|()| None);
+        }
+        let tasks = self.join_flights();
+        if !tasks.is_empty() {
+            return self.lead(tasks).await;
+        }
+        let patience = self.patience();
+        if let Some(follower) = self.slots.iter_mut().find_map(|slot| slot.follower.as_mut()) {
+            tokio::time::timeout(patience, follower.wait()).await.map_err(|_| waited_too_long())?;
+        }
+        Ok(None)
+    }
+
+    fn patience(&self) -> Duration {
+        self.stack.settings.max_wait.saturating_sub(self.waited)
+    }
+
+    fn take_landings(&mut self) {
+        for at in self.open() {
+            if let Some(follower) = self.slots[at].follower.take_if(|it| it.is_over())
+                && let Some(landing) = follower.take(self.began)
+                && let Some(value) = self.decode(&landing.value.bytes)
+            {
+                self.answer(at, value, Source::Shared);
+            }
+        }
+    }
+
+    /// Reads the open keys from one level, and tells whether it answered.
+    async fn look(&mut self, side: Side) -> bool {
+        let (stack, open) = (self.stack, self.open());
+        let names = self.names(open.iter().copied());
+        let (read, source) = match (side, &stack.remote) {
+            _ if open.is_empty() => return true,
+            (Side::Local, _) if stack.settings.has_local() => {
+                (stack.ask(side, &names, stack.local.read(&names)).await, Source::Local)
+            }
+            (Side::Remote, Some(remote)) if stack.settings.has_remote() => {
+                (stack.ask(side, &names, remote.read(&names)).await, Source::Remote)
+            }
+            _ => return false,
+        };
+        let has_answered = read.is_ok();
+        let entries = read.unwrap_or_else(|error| {
+            self.trouble = Some(error);
+            // A daemon that hangs can still be read.
+            let may_peek = |name| side == Side::Local && !stack.health(side).is_owed_any(&[name]);
+            names.iter().map(|&name| may_peek(name).then(|| stack.local.peek(name))?).collect()
+        });
+        for (at, entry) in open.into_iter().zip(entries) {
+            entry.and_then(|entry| self.consider(at, &entry, source));
+        }
+        has_answered
+    }
+
+    /// Returns the keys that this caller leads.
+    fn join_flights(&mut self) -> Vec<Task<'a>> {
+        let (stack, keys, mut tasks) = (self.stack, self.keys, Vec::new());
+        for at in self.open() {
+            if self.slots[at].follower.is_none() {
+                match stack.flights.join(&keys[at], stack.settings.lease_time()) {
+                    Role::Leader(leader) => tasks.push(Task::new(at, Some(leader))),
+                    Role::Follower(_) if self.make_do(at) => {}
+                    Role::Follower(follower) => self.slots[at].follower = Some(follower),
+                }
+            }
+        }
+        tasks
+    }
+
+    async fn lead(&mut self, mut tasks: Vec<Task<'a>>) -> Result<Option<Turn<'a, L>>> {
+        let (stack, patience) = (self.stack, self.patience());
+        let deadline = tokio::time::Instant::now() + patience;
+        let mut permit = stack.turns.try_acquire().ok();
+        if permit.is_none() {
+            tasks.retain(|task| !self.make_do(task.at));
+            if tasks.is_empty() {
+                return Ok(None);
+            }
+            let turn = tokio::time::timeout_at(deadline, stack.turns.acquire()).await;
+            permit = turn.map_err(|_| waited_too_long())?.ok();
+        }
+        let mut turn = Turn::new(tasks);
+        turn.permit = permit;
+        let mut busy = self.claim(&mut turn).await?;
+        busy.retain(|task| !self.make_do(task.at));
+        if !turn.tasks.is_empty() {
+            drop(busy);
+            self.fill_back(&mut turn).await;
+            self.reserve(&mut turn).await;
+            return Ok(Some(turn).filter(|turn| !turn.tasks.is_empty()));
+        }
+        if let Some(leases) = turn.leases.as_mut().filter(|_| !busy.is_empty()) {
+            let waited = tokio::time::timeout_at(deadline, leases.wait()).await;
+            if let Err(error) = waited.map_err(|_| waited_too_long())? {
+                stack.note(Side::Local, &error);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Leaves the turn with the tasks that are this caller's to do, which is all of them if the local
+    /// level cannot say. Returns those that another caller has.
+    async fn claim(&mut self, turn: &mut Turn<'a, L>) -> Result<Vec<Task<'a>>> {
+        let (stack, mut busy) = (self.stack, Vec::new());
+        if !stack.settings.has_local() {
+            return Ok(busy);
+        }
+        let names = self.names(turn.places());
+        let outdated = turn.places().map(|at| self.slots[at].outdated);
+        let wanted: Vec<_> = names.iter().copied().zip(outdated).collect();
+        let (leases, hold) = (&mut turn.leases, stack.settings.lease_time());
+        let claiming = async { leases.insert(stack.local.leases()?).claim(&wanted, hold).await };
+        let claims = match stack.ask(Side::Local, &names, claiming).await {
+            Ok(claims) => claims,
+            // Failing open would hide for good that nothing is ever cached.
+            Err(error) if error.kind() == ErrorKind::Config => return Err(error),
+            Err(_) => {
+                turn.leases = None;
+                return Ok(busy);
+            }
+        };
+        for (mut task, claim) in std::mem::take(&mut turn.tasks).into_iter().zip(claims) {
+            match claim {
+                Claim::Found(entry) => _ = self.consider(task.at, &entry, Source::Local),
+                Claim::Busy => busy.push(task),
+                Claim::Granted => {
+                    task.is_leased = true;
+                    turn.tasks.push(task);
+                }
+            }
+        }
+        Ok(busy)
+    }
+
+    async fn end_without_loading(&mut self, has_local: bool) -> Result<()> {
+        let stack = self.stack;
+        let mut open = self.open();
+        open.retain(|&at| !self.will_do(at, false));
+        if has_local && stack.settings.has_remote() && !open.is_empty() {
+            let mut turn = Turn::new(open.into_iter().map(|at| Task::new(at, None)).collect());
+            turn.permit = stack.turns.try_acquire().ok();
+            if turn.permit.is_some() {
+                let busy = self.claim(&mut turn).await?;
+                turn.tasks.extend(busy);
+            }
+            self.fill_back(&mut turn).await;
+        }
+        for at in self.open() {
+            if !self.make_do(at) {
+                self.trouble.take().map_or(Ok(()), Err)?;
+                self.miss(at);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn waited_too_long() -> Error {
+    Error::new(ErrorKind::Timeout, "other callers' loads took longer than `max_wait`")
+}
