@@ -102,14 +102,16 @@ async fn a_daemon_that_dies_during_a_load_fails_neither_holder_nor_waiter() {
 
 #[tokio::test]
 async fn a_daemon_that_hangs_costs_one_timeout_and_still_gives_hits() {
-    let (daemon, source) = (Server::daemon(&[]), Source::of(&[(1, "ada"), (2, "bob")]));
+    let (daemon, source) = (Server::daemon(&[]), Source::of(&[(1, "ada")]));
     let hasty = ConnectOptions::new().socket(daemon.socket()).timeout(Duration::from_millis(500));
     let cache = builder(Arena::new(hasty)).build().await.unwrap();
     recovered(&cache).await;
     daemon.client().set("shop:name:1", r#""kept""#, Format::Json).unwrap();
     daemon.signal(Signal::SIGSTOP);
+    let mut unread = 100..;
     until("it is noticed", async || {
-        source.get(&cache, 2).await.unwrap() == some("bob") && cache.stats().local.is_bypassed
+        source.get(&cache, unread.next().unwrap()).await.unwrap().is_none()
+            && cache.stats().local.is_bypassed
     })
     .await;
     assert_eq!(at_once(source.get(&cache, 3)).unwrap(), None);
