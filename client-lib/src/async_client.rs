@@ -1,6 +1,7 @@
 //! The client for tokio.
 
 use std::fmt;
+#[cfg(feature = "tokio")]
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -33,15 +34,21 @@ pub struct AsyncClient {
 
 impl AsyncClient {
     /// See [`Client::connect`].
+    #[cfg(feature = "tokio")]
     pub async fn connect(socket: impl AsRef<Path>) -> Result<Self> {
         let options = ConnectOptions::new().socket(socket.as_ref());
         Self::connect_with(&options).await
     }
 
     /// See [`Client::connect_with`].
+    #[cfg(feature = "tokio")]
     pub async fn connect_with(options: &ConnectOptions) -> Result<Self> {
+        Self::connect_in(Mode::Tokio, options).await
+    }
+
+    pub(crate) async fn connect_in(mode: Mode, options: &ConnectOptions) -> Result<Self> {
         Ok(Self {
-            handle: Handle::connect(options, Mode::Tokio).await?,
+            handle: Handle::connect(options, mode).await?,
             last_background_attach: Arc::default(),
         })
     }

@@ -21,9 +21,12 @@
 //! - `tokio`: `AsyncClient`.
 
 mod arena;
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "tokio", feature = "bindings"))]
 mod async_client;
 mod batch;
+#[cfg(feature = "bindings")]
+#[doc(hidden)]
+pub mod bindings;
 mod client;
 mod error;
 mod event;
@@ -44,20 +47,20 @@ mod typed;
 mod value;
 mod writes;
 
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "tokio", feature = "bindings"))]
 pub use async_client::AsyncClient;
 pub use batch::{Batch, Reply};
 pub use client::Client;
 pub use error::{Error, ErrorKind, Result};
 pub use event::{Change, Event};
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "tokio", feature = "bindings"))]
 pub use leases::AsyncLeases;
 pub use leases::{Claim, Fill, Lease, Leases, LoadOptions};
 pub use options::{ConnectOptions, DelOptions, SetOptions};
 pub use scan::{Cursor, Page};
 pub use socket::default_socket_path;
 pub use stats::Stats;
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "tokio", feature = "bindings"))]
 pub use subscription::AsyncSubscription;
 pub use subscription::Subscription;
 pub use value::{Format, Metadata, Revalidated, Value, Version};

@@ -15,7 +15,7 @@ pub(crate) use self::attachment::Attachment;
 pub(crate) use self::fork::install_fork_handlers;
 pub(crate) use self::held::Held;
 pub(crate) use self::reader::View;
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "tokio", feature = "bindings"))]
 pub(crate) use self::spawn::spawn_without_signals;
 
 use std::sync::Arc;

@@ -77,6 +77,8 @@ impl Handle {
         load: impl FnOnce() -> F,
     ) -> Result<Value, E> {
         let (start, mut desk) = (Instant::now(), Desk::new(self));
+        #[cfg(feature = "bindings")]
+        self.daemon.route.mode.announce(crate::bindings::Pause::Lease(options.max_wait)).await;
         let wanted = [(key, old.as_ref().map(Value::version))];
         let lease = loop {
             match desk.claim(&wanted, options.lease_time).await?.pop() {

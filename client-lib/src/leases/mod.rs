@@ -110,11 +110,11 @@ impl Leases {
 }
 
 /// [`Leases`] for tokio. Only `wait` can be cancelled without giving the leases up.
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "tokio", feature = "bindings"))]
 #[derive(Debug)]
 pub struct AsyncLeases(Desk);
 
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "tokio", feature = "bindings"))]
 impl AsyncLeases {
     pub(crate) fn new(handle: &Handle) -> Self {
         Self(Desk::new(handle))

@@ -2,6 +2,8 @@
 
 mod address;
 mod connection;
+#[cfg(feature = "bindings")]
+pub(crate) mod stepped;
 mod stream;
 #[allow(unsafe_code)]
 mod system;
@@ -19,6 +21,8 @@ use self::address::Address;
 pub use self::address::default_socket_path;
 pub(crate) use self::connection::{Connection, Frame, Frames};
 pub(crate) use self::stream::Stream;
+#[cfg(feature = "bindings")]
+pub(crate) use self::system::control_epoll;
 pub(crate) use self::wait::{Mode, run_blocking};
 use crate::process::ForkSafe;
 #[cfg(feature = "tokio")]
@@ -42,7 +46,7 @@ impl Route {
     }
 
     /// The same route, for a thread that may block.
-    #[cfg(feature = "tokio")]
+    #[cfg(any(feature = "tokio", feature = "bindings"))]
     pub(crate) fn blocking(&self) -> Self {
         Self { mode: Mode::Blocking, ..self.clone() }
     }
@@ -91,14 +95,16 @@ impl Daemon {
         mut encode: impl FnMut(&mut Vec<u8>, usize) -> Result<usize>,
         decode: impl FnOnce(Frames<'_>) -> Result<T>,
     ) -> Result<T> {
+        #[cfg(feature = "bindings")]
+        self.route.mode.announce(stepped::Pause::Turn).await;
         #[cfg(feature = "tokio")]
         let _turn = match self.route.mode {
-            Mode::Blocking => None,
             Mode::Tokio => {
                 let turn =
                     tokio::time::timeout(self.route.timeout, self.turns().acquire_owned()).await;
                 turn.map_err(|_| Error::timeout())?.ok()
             }
+            _ => None,
         };
         loop {
             let pooled = self.take_idle();

@@ -59,6 +59,20 @@ pub(super) fn receive(
     Ok(received)
 }
 
+/// For a descriptor that is known only by its number.
+#[cfg(feature = "bindings")]
+pub(crate) fn control_epoll(
+    epoll: BorrowedFd<'_>,
+    operation: libc::c_int,
+    descriptor: RawFd,
+    events: libc::c_int,
+) -> io::Result<()> {
+    let mut event = libc::epoll_event { events: events as u32, u64: 0 };
+    // SAFETY: `event` outlives the call, and watching a descriptor does nothing to it.
+    let outcome = unsafe { libc::epoll_ctl(epoll.as_raw_fd(), operation, descriptor, &mut event) };
+    Ok(nix::errno::Errno::result(outcome).map(drop)?)
+}
+
 #[cfg(feature = "tokio")]
 pub(super) fn register(
     socket: BorrowedFd<'_>,

@@ -17,6 +17,8 @@ pub(crate) enum Mode {
     Blocking,
     #[cfg(feature = "tokio")]
     Tokio,
+    #[cfg(feature = "bindings")]
+    Stepped,
 }
 
 impl Mode {
@@ -29,6 +31,8 @@ impl Mode {
     ) -> io::Result<bool> {
         match self {
             Self::Blocking => block_until_ready(socket, to_write, timeout),
+            #[cfg(feature = "bindings")]
+            Self::Stepped => super::stepped::ready(socket, to_write, timeout).await,
             #[cfg(feature = "tokio")]
             Self::Tokio => {
                 use tokio::io::Interest;
@@ -49,6 +53,8 @@ impl Mode {
     pub(crate) async fn sleep(self, span: Duration) {
         match self {
             Self::Blocking => std::thread::sleep(span),
+            #[cfg(feature = "bindings")]
+            Self::Stepped => super::stepped::sleep(span).await,
             #[cfg(feature = "tokio")]
             Self::Tokio => tokio::time::sleep(span).await,
         }
@@ -65,7 +71,7 @@ pub(crate) fn run_blocking<T>(future: impl Future<Output = T>) -> T {
     }
 }
 
-fn block_until_ready(
+pub(super) fn block_until_ready(
     socket: BorrowedFd<'_>,
     to_write: bool,
     timeout: Duration,

@@ -47,6 +47,11 @@ impl Feed {
         feed.subscribe(topic).await.map(|()| feed)
     }
 
+    #[cfg(feature = "bindings")]
+    pub(super) fn set_mode(&mut self, mode: crate::socket::Mode) {
+        self.route.mode = mode;
+    }
+
     pub(super) async fn subscribe(&mut self, topic: &str) -> Result<()> {
         self.ask(Request::Subscribe(topic), Asked::Subscribe(topic.to_owned())).await
     }

@@ -1,6 +1,10 @@
 //! Subscriptions to events.
 
+#[cfg(feature = "bindings")]
+mod bell;
 mod feed;
+#[cfg(feature = "bindings")]
+pub(crate) mod pollable;
 
 use std::time::Duration;
 
@@ -42,11 +46,11 @@ impl Subscription {
 }
 
 /// A [`Subscription`] for tokio. Cancelling a call loses no event.
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "tokio", feature = "bindings"))]
 #[derive(Debug)]
 pub struct AsyncSubscription(Feed);
 
-#[cfg(feature = "tokio")]
+#[cfg(any(feature = "tokio", feature = "bindings"))]
 impl AsyncSubscription {
     pub(crate) async fn open(route: &Route, topic: &str) -> Result<Self> {
         Feed::open(route, topic).await.map(Self)

@@ -1,0 +1,98 @@
+//! Calls that leave their waiting to the caller, who may have signals to answer or an event loop.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::io;
+use std::ops::ControlFlow;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use super::Mode;
+use super::wait::block_until_ready;
+use crate::process::Generation;
+
+/// Why a call has stopped. It may always be stepped again at once, or dropped to cancel it.
+#[derive(Clone, Copy, Debug)]
+pub enum Pause {
+    /// There is nothing to do until then.
+    Wait(Wait),
+    /// It is about to take a connection for a round trip. The caller may make it queue.
+    Turn,
+    /// It has no more round trips, but is about to take a connection on which to hold a lease, or to
+    /// wait this long for one. The caller may make it queue, which counts toward that time.
+    Lease(Duration),
+    /// A future that the caller gave it is pending.
+    Loader,
+}
+
+/// A wait for a socket or a time, whichever comes first.
+#[derive(Clone, Copy, Debug)]
+pub struct Wait {
+    /// To become readable. It stays open until the call is next stepped, or dropped.
+    pub socket: Option<RawFd>,
+    /// Whether the socket's becoming writable will do too.
+    pub to_write: bool,
+    /// The longest that it lasts. `None` is for ever.
+    pub time: Option<Duration>,
+}
+
+thread_local! {
+    /// Set only between a future's pausing and the return of [`step`].
+    static PAUSE: Cell<Option<Pause>> = const { Cell::new(None) };
+}
+
+/// Runs a call until it ends or pauses.
+#[inline(always)]
+pub fn step<F: Future + ?Sized>(call: Pin<&mut F>) -> ControlFlow<F::Output, Pause> {
+    match call.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => ControlFlow::Break(output),
+        Poll::Pending => ControlFlow::Continue(PAUSE.take().unwrap_or(Pause::Loader)),
+    }
+}
+
+impl Mode {
+    pub(crate) async fn announce(self, reason: Pause) {
+        if matches!(self, Self::Stepped) {
+            pause(reason).await;
+        }
+    }
+}
+
+pub(super) async fn ready(
+    socket: BorrowedFd<'_>,
+    to_write: bool,
+    timeout: Duration,
+) -> io::Result<bool> {
+    let (deadline, generation) = (Instant::now().checked_add(timeout), Generation::current());
+    // The socket comes before the clock, so a caller that was busy elsewhere sees no false timeout.
+    while !block_until_ready(socket, to_write, Duration::ZERO)? {
+        let time = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        if time == Some(Duration::ZERO) {
+            return Ok(false);
+        }
+        pause(Pause::Wait(Wait { socket: Some(socket.as_raw_fd()), to_write, time })).await;
+        if generation.is_inherited() {
+            return Err(io::Error::other("the call was begun before a fork, by the parent"));
+        }
+    }
+    Ok(true)
+}
+
+pub(super) async fn sleep(span: Duration) {
+    let start = Instant::now();
+    while let time @ Some(_) = span.checked_sub(start.elapsed()) {
+        pause(Pause::Wait(Wait { socket: None, to_write: false, time })).await;
+    }
+}
+
+async fn pause(reason: Pause) {
+    let mut reason = Some(reason);
+    poll_fn(|_| {
+        let Some(reason) = reason.take() else { return Poll::Ready(()) };
+        PAUSE.set(Some(reason));
+        Poll::Pending
+    })
+    .await;
+}

@@ -1,0 +1,141 @@
+//! A subscription for another language's event loop.
+
+use std::future::poll_fn;
+use std::ops::ControlFlow;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Poll;
+use std::time::{Duration, Instant};
+use std::{fmt, io, mem};
+
+use super::bell::Bell;
+use super::{AsyncSubscription, Feed, Subscription};
+use crate::bindings::{Pause, step};
+use crate::process::Generation;
+use crate::socket::{Mode, run_blocking};
+use crate::{Error, ErrorKind, Event, Result};
+
+/// A receive that owns the feed, and gives it back with an outcome or when it is recalled.
+type Receiving = Pin<Box<dyn Future<Output = (Feed, Option<Result<Event>>)> + Send>>;
+
+/// A subscription with one descriptor to poll, which stays the same when the daemon restarts.
+pub struct Pollable {
+    /// Kept between calls, so that reconnecting goes on where it paused and never has to block.
+    receiving: Receiving,
+    recalled: Arc<AtomicBool>,
+    /// `None` only while it is being dropped.
+    bell: Option<Bell>,
+    generation: Generation,
+}
+
+impl Pollable {
+    /// From a blocking subscription.
+    pub fn new(subscription: Subscription) -> Result<Self> {
+        let (recalled, bell) = (Arc::default(), Bell::new().map_err(failed)?);
+        let receiving = receive(subscription.0, &recalled);
+        Ok(Self { receiving, recalled, bell: Some(bell), generation: Generation::current() })
+    }
+
+    /// From a stepped subscription.
+    pub fn from_async(subscription: AsyncSubscription) -> Result<Self> {
+        Self::new(Subscription(subscription.0))
+    }
+
+    /// Readable when a receive is worth trying, and until one gives `None`. A forked child gets another.
+    pub fn descriptor(&mut self) -> Result<BorrowedFd<'_>> {
+        Ok(Bell::as_fd(self.bell()?))
+    }
+
+    /// The next event, or `None` after `timeout`. With a timeout of zero it never blocks.
+    pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Event>> {
+        let start = Instant::now();
+        loop {
+            let (event, left) = (self.try_recv()?, timeout.saturating_sub(start.elapsed()));
+            if event.is_some() || left.is_zero() {
+                return Ok(event);
+            }
+            run_blocking(Mode::Blocking.ready(self.descriptor()?, false, left)).map_err(failed)?;
+        }
+    }
+
+    /// Lends the subscription in its blocking form, to change its topics.
+    pub fn change(&mut self, change: impl FnOnce(&mut Subscription) -> Result<()>) -> Result<()> {
+        let bell = self.bell()?;
+        bell.forget_socket().and_then(|()| bell.ring()).map_err(failed)?;
+        let mut subscription = Subscription(self.recall());
+        subscription.0.set_mode(Mode::Blocking);
+        let outcome = change(&mut subscription);
+        self.receiving = receive(subscription.0, &self.recalled);
+        outcome
+    }
+
+    fn try_recv(&mut self) -> Result<Option<Event>> {
+        self.bell()?.forget_socket().map_err(failed)?;
+        match step(self.receiving.as_mut()) {
+            ControlFlow::Break((feed, outcome)) => {
+                self.receiving = receive(feed, &self.recalled);
+                // More events may have been read with this one, and the socket would not show them.
+                self.bell()?.ring().map_err(failed)?;
+                outcome.transpose()
+            }
+            ControlFlow::Continue(Pause::Wait(wait)) => {
+                self.bell()?.ring_after(wait).map(|()| None).map_err(failed)
+            }
+            ControlFlow::Continue(_) => self.bell()?.ring().map(|()| None).map_err(failed),
+        }
+    }
+
+    /// The caller must start another receive.
+    fn recall(&mut self) -> Feed {
+        self.recalled.store(true, Ordering::Relaxed);
+        run_blocking(self.receiving.as_mut()).0
+    }
+
+    fn bell(&mut self) -> Result<&mut Bell> {
+        if self.generation.is_inherited() {
+            // See `drop`.
+            mem::forget(self.bell.replace(Bell::new().map_err(failed)?));
+            self.generation = Generation::current();
+            self.receiving = receive(self.recall(), &self.recalled);
+        }
+        Ok(self.bell.as_mut().expect("it is taken only on drop"))
+    }
+}
+
+impl Drop for Pollable {
+    fn drop(&mut self) {
+        // A child may have closed all its descriptors and be using the numbers by now. Unlike a
+        // socket, a bell has no identity by which to tell.
+        if self.generation.is_inherited() {
+            mem::forget(self.bell.take());
+        }
+    }
+}
+
+impl fmt::Debug for Pollable {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Pollable").field("bell", &self.bell).finish_non_exhaustive()
+    }
+}
+
+fn receive(mut feed: Feed, recalled: &Arc<AtomicBool>) -> Receiving {
+    let recalled = Arc::clone(recalled);
+    feed.set_mode(Mode::Stepped);
+    Box::pin(async move {
+        let outcome = {
+            let mut next = pin!(feed.recv());
+            poll_fn(|context| match recalled.swap(false, Ordering::Relaxed) {
+                true => Poll::Ready(None),
+                false => next.as_mut().poll(context).map(Some),
+            })
+            .await
+        };
+        (feed, outcome)
+    })
+}
+
+fn failed(error: io::Error) -> Error {
+    Error::new(ErrorKind::Internal, format_args!("cannot wait for events: {error}"))
+}
