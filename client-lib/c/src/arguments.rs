@@ -1,0 +1,102 @@
+//! Checks what C passes in.
+
+use std::ffi::{CStr, c_char, c_void};
+use std::mem::MaybeUninit;
+use std::slice;
+
+use crate::failure::{Failure, Result};
+use crate::status::{LC_INVALID_ARGUMENT, LC_NULL_ARGUMENT};
+
+#[inline(always)]
+pub(crate) fn required<T>(argument: Option<T>, name: &str) -> Result<T> {
+    argument.ok_or_else(|| null(name))
+}
+
+/// Gives a result to a caller that wants it.
+pub(crate) fn give<T>(place: Option<&mut MaybeUninit<T>>, result: T) {
+    if let Some(place) = place {
+        place.write(result);
+    }
+}
+
+/// Makes a place for a handle null, which it stays if the call fails.
+pub(crate) fn cleared<'a, T>(
+    place: Option<&'a mut MaybeUninit<*mut T>>,
+    name: &str,
+) -> Result<&'a mut *mut T> {
+    Ok(required(place, name)?.write(std::ptr::null_mut()))
+}
+
+/// An option that a later version defines must not be ignored by this one.
+pub(crate) fn unused(reserved: &[u64]) -> Result<()> {
+    if reserved.iter().any(|&word| word != 0) {
+        return Err(invalid("the options were not zeroed, or are for a later library"));
+    }
+    Ok(())
+}
+
+/// # Safety
+///
+/// As for [`array`].
+#[inline(always)]
+pub(crate) unsafe fn key<'a>(data: *const c_void, size: usize) -> Result<&'a [u8]> {
+    if data.is_null() {
+        return Err(null("key"));
+    }
+    // SAFETY: the caller vouches for it.
+    unsafe { array(data.cast(), size, "key") }
+}
+
+/// # Safety
+///
+/// Unless it is null, `first` must lead to `count` items that do not change during `'a`.
+#[inline(always)]
+pub(crate) unsafe fn array<'a, T>(first: *const T, count: usize, name: &str) -> Result<&'a [T]> {
+    // SAFETY: it is not null, its size is possible, and the caller vouches for the rest.
+    Ok(unsafe { slice::from_raw_parts(checked(first.cast_mut(), count, name)?, count) })
+}
+
+/// # Safety
+///
+/// Unless it is null, `first` must lead to room for `count` items that nothing else uses during `'a`.
+#[inline(always)]
+pub(crate) unsafe fn room<'a, T>(
+    first: *mut T,
+    count: usize,
+    name: &str,
+) -> Result<&'a mut [MaybeUninit<T>]> {
+    // SAFETY: as in `array`.
+    Ok(unsafe { slice::from_raw_parts_mut(checked(first, count, name)?.cast(), count) })
+}
+
+/// # Safety
+///
+/// Unless it is null, `text` must end in a zero and not change during `'a`.
+pub(crate) unsafe fn text<'a>(text: *const c_char, name: &str) -> Result<&'a str> {
+    if text.is_null() {
+        return Err(null(name));
+    }
+    // SAFETY: it is not null, and the caller vouches for the rest.
+    unsafe { CStr::from_ptr(text) }.to_str().map_err(|_| invalid(&format!("`{name}` is not UTF-8")))
+}
+
+pub(crate) fn invalid(message: &str) -> Failure {
+    Failure::new(LC_INVALID_ARGUMENT, message)
+}
+
+#[inline(always)]
+fn checked<T>(first: *mut T, count: usize, name: &str) -> Result<*mut T> {
+    if first.is_null() {
+        return if count == 0 { Ok(std::ptr::dangling_mut()) } else { Err(null(name)) };
+    }
+    if count > isize::MAX as usize / size_of::<T>() {
+        return Err(invalid("a size is impossibly large; was it negative?"));
+    }
+    Ok(first)
+}
+
+#[cold]
+#[inline(never)]
+fn null(name: &str) -> Failure {
+    Failure::new(LC_NULL_ARGUMENT, format_args!("`{name}` is null"))
+}

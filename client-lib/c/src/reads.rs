@@ -1,0 +1,115 @@
+//! Reads.
+
+use std::ffi::c_void;
+use std::mem::MaybeUninit;
+use std::ptr;
+
+use crate::arguments::{self, array, required, room};
+use crate::client::lc_client;
+use crate::failure::{Failure, Result, guarded};
+use crate::status::{LC_BUFFER_TOO_SMALL, LC_NOT_FOUND, LC_OK, lc_status};
+use crate::value::{describe, lc_info, lc_value};
+
+/// A key or a value among many.
+#[derive(Debug)]
+#[repr(C)]
+pub struct lc_bytes {
+    /// The bytes.
+    pub data: *const c_void,
+    /// How many there are.
+    pub size: usize,
+}
+
+/// Reads a key without copying its value. Gives `LC_OK`, or `LC_NOT_FOUND`. `*value` is overwritten
+/// without being released, and is empty unless the status is `LC_OK`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_get(
+    client: Option<&lc_client>,
+    key: *const c_void,
+    key_size: usize,
+    value: Option<&mut MaybeUninit<lc_value>>,
+) -> lc_status {
+    guarded(|| {
+        let value = lc_value::empty(required(value, "value")?);
+        // SAFETY: the caller gave the key's size.
+        let key = unsafe { arguments::key(key, key_size) }?;
+        let Some(found) = required(client, "client")?.0.get(key)? else { return Ok(LC_NOT_FOUND) };
+        value.fill(found);
+        Ok(LC_OK)
+    })
+}
+
+/// Copies a key's value into `buffer`. Gives `LC_OK`, or `LC_NOT_FOUND`. `*size` is the value's
+/// size, also with `LC_BUFFER_TOO_SMALL`, which copies nothing. `info` may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_get_into(
+    client: Option<&lc_client>,
+    key: *const c_void,
+    key_size: usize,
+    buffer: *mut c_void,
+    capacity: usize,
+    size: Option<&mut MaybeUninit<usize>>,
+    info: Option<&mut MaybeUninit<lc_info>>,
+) -> lc_status {
+    guarded(|| {
+        let size = required(size, "size")?.write(0);
+        // SAFETY: the caller gave the key's size.
+        let key = unsafe { arguments::key(key, key_size) }?;
+        let found = required(client, "client")?.0.get(key)?;
+        // SAFETY: the caller gave the capacity. The key is done with, and so may lie in the buffer.
+        let buffer = unsafe { room(buffer.cast::<u8>(), capacity, "buffer") }?;
+        let Some(found) = found else { return Ok(LC_NOT_FOUND) };
+        *size = found.len();
+        if let Some(info) = info {
+            info.write(describe(&found));
+        }
+        if found.len() > capacity {
+            return Err(too_small(found.len()));
+        }
+        // SAFETY: it fits, and the buffer is not the library's memory.
+        unsafe {
+            ptr::copy_nonoverlapping(found.as_ptr(), buffer.as_mut_ptr().cast(), found.len())
+        };
+        Ok(LC_OK)
+    })
+}
+
+/// Reads `count` keys into as many `values`, overlapping their waits for memory. The value of a
+/// key that is missing or holds a hash is empty, as are all after a failure. Release each.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_get_many(
+    client: Option<&lc_client>,
+    keys: *const lc_bytes,
+    count: usize,
+    values: *mut lc_value,
+) -> lc_status {
+    guarded(|| {
+        // SAFETY: the caller gave the count.
+        let places = unsafe { room(values, count, "values") }?;
+        places.iter_mut().for_each(|place| _ = lc_value::empty(place));
+        // SAFETY: the caller gave the count, and each key's size.
+        let keys = unsafe { many_keys(keys, count) }?;
+        for (place, found) in places.iter_mut().zip(required(client, "client")?.0.get_many(&keys)?)
+        {
+            if let Some(found) = found {
+                lc_value::empty(place).fill(found);
+            }
+        }
+        Ok(LC_OK)
+    })
+}
+
+/// # Safety
+///
+/// As for [`array`], of the array and of each key in it.
+pub(crate) unsafe fn many_keys<'a>(keys: *const lc_bytes, count: usize) -> Result<Vec<&'a [u8]>> {
+    // SAFETY: the caller vouches for both.
+    unsafe {
+        array(keys, count, "keys")?.iter().map(|key| arguments::key(key.data, key.size)).collect()
+    }
+}
+
+#[cold]
+fn too_small(needed: usize) -> Failure {
+    Failure::new(LC_BUFFER_TOO_SMALL, format_args!("the value needs a buffer of {needed} bytes"))
+}

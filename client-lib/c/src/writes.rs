@@ -1,0 +1,216 @@
+//! Writes and deletes.
+
+use std::ffi::c_void;
+use std::mem::MaybeUninit;
+use std::time::Duration;
+
+use localcached_client::{DelOptions, Format, SetOptions, Version};
+
+use crate::arguments::{self, array, give, invalid, required, unused};
+use crate::client::lc_client;
+use crate::failure::{Result, guarded};
+use crate::reads::{lc_bytes, many_keys};
+use crate::status::{self, LC_CONFLICT, LC_OK, lc_status};
+use crate::value::{LC_JSON, LC_MSGPACK, LC_RAW};
+
+/// A flag of `lc_write_options`: subscribers are not told.
+pub const LC_QUIET: u32 = 1;
+
+/// How a write or a delete is made. Wherever it is taken, null stands for the defaults.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct lc_write_options {
+    /// The entry expires after this long. Zero is no deadline.
+    pub ttl_ms: u64,
+    /// `LC_RAW`, `LC_JSON` or `LC_MSGPACK`. It is a label: the daemon does not look inside.
+    pub format: u32,
+    /// `LC_QUIET`, or zero.
+    pub flags: u32,
+    /// Must be zero.
+    pub reserved: [u64; 6],
+}
+
+/// Stores a value. Once this returns, no read in any process gives the older one. `version` may be
+/// null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_set(
+    client: Option<&lc_client>,
+    key: *const c_void,
+    key_size: usize,
+    value: *const c_void,
+    value_size: usize,
+    options: Option<&lc_write_options>,
+    version: Option<&mut MaybeUninit<u64>>,
+) -> lc_status {
+    guarded(|| {
+        let (client, Choices { format, set, .. }) = (required(client, "client")?, choose(options)?);
+        // SAFETY: the caller gave both sizes.
+        let (key, value) = unsafe { entry((key, key_size), (value, value_size)) }?;
+        Ok(stored(Some(client.0.set_with(key, value, format, set)?), version))
+    })
+}
+
+/// Stores a value if the key has the `expected` version or, if that is zero, has no value. Gives
+/// `LC_OK`, or `LC_CONFLICT`. `version` may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_compare_and_swap(
+    client: Option<&lc_client>,
+    key: *const c_void,
+    key_size: usize,
+    expected: u64,
+    value: *const c_void,
+    value_size: usize,
+    options: Option<&lc_write_options>,
+    version: Option<&mut MaybeUninit<u64>>,
+) -> lc_status {
+    guarded(|| {
+        let (client, Choices { format, set, .. }) = (required(client, "client")?, choose(options)?);
+        // SAFETY: the caller gave both sizes.
+        let (key, value) = unsafe { entry((key, key_size), (value, value_size)) }?;
+        let outcome = match expected {
+            0 => client.0.set_if_absent(key, value, format, set),
+            _ => client.0.compare_and_swap(key, expected.into(), value, format, set),
+        };
+        Ok(stored(outcome?, version))
+    })
+}
+
+/// Stores `count` values under as many keys. It is not a transaction.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_set_many(
+    client: Option<&lc_client>,
+    keys: *const lc_bytes,
+    values: *const lc_bytes,
+    count: usize,
+    options: Option<&lc_write_options>,
+) -> lc_status {
+    guarded(|| {
+        let (client, Choices { format, set, .. }) = (required(client, "client")?, choose(options)?);
+        // SAFETY: the caller gave the count, and each item's size.
+        let entries: Result<Vec<_>> = unsafe {
+            let pairs = array(keys, count, "keys")?.iter().zip(array(values, count, "values")?);
+            pairs
+                .map(|(key, value)| entry((key.data, key.size), (value.data, value.size)))
+                .collect()
+        };
+        client.0.set_many(&entries?, format, set)?;
+        Ok(LC_OK)
+    })
+}
+
+/// Adds `delta` to a value that is a decimal integer. A missing key counts as zero, and only then
+/// does the time to live in `options` apply. `sum` may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_increment(
+    client: Option<&lc_client>,
+    key: *const c_void,
+    key_size: usize,
+    delta: i64,
+    options: Option<&lc_write_options>,
+    sum: Option<&mut MaybeUninit<i64>>,
+) -> lc_status {
+    guarded(|| {
+        // SAFETY: the caller gave the key's size.
+        let key = unsafe { arguments::key(key, key_size) }?;
+        give(sum, required(client, "client")?.0.increment(key, delta, choose(options)?.set)?);
+        Ok(LC_OK)
+    })
+}
+
+/// Gives a key a new time to live, or with zero takes its deadline away. Gives `LC_OK`, or
+/// `LC_NOT_FOUND`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_set_ttl(
+    client: Option<&lc_client>,
+    key: *const c_void,
+    key_size: usize,
+    ttl_ms: u64,
+) -> lc_status {
+    guarded(|| {
+        // SAFETY: the caller gave the key's size.
+        let key = unsafe { arguments::key(key, key_size) }?;
+        Ok(status::found(required(client, "client")?.0.set_ttl(key, ttl(ttl_ms))?))
+    })
+}
+
+/// Deletes a key. Gives `LC_OK`, or `LC_NOT_FOUND`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_delete(
+    client: Option<&lc_client>,
+    key: *const c_void,
+    key_size: usize,
+    options: Option<&lc_write_options>,
+) -> lc_status {
+    guarded(|| {
+        // SAFETY: the caller gave the key's size.
+        let key = unsafe { arguments::key(key, key_size) }?;
+        Ok(status::found(required(client, "client")?.0.del_with(key, choose(options)?.del)?))
+    })
+}
+
+/// Deletes `count` keys, and counts those that were there. `deleted` may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn lc_delete_many(
+    client: Option<&lc_client>,
+    keys: *const lc_bytes,
+    count: usize,
+    options: Option<&lc_write_options>,
+    deleted: Option<&mut MaybeUninit<u64>>,
+) -> lc_status {
+    guarded(|| {
+        // SAFETY: the caller gave the count, and each key's size.
+        let keys = unsafe { many_keys(keys, count) }?;
+        give(deleted, required(client, "client")?.0.del_many(&keys, choose(options)?.del)?);
+        Ok(LC_OK)
+    })
+}
+
+/// Deletes all the keys in the client's region, which takes the admin role.
+#[unsafe(no_mangle)]
+pub extern "C" fn lc_flush(client: Option<&lc_client>) -> lc_status {
+    guarded(|| Ok(required(client, "client")?.0.flush().map(|()| LC_OK)?))
+}
+
+struct Choices {
+    format: Format,
+    set: SetOptions,
+    del: DelOptions,
+}
+
+fn choose(options: Option<&lc_write_options>) -> Result<Choices> {
+    let options = options.copied().unwrap_or_default();
+    unused(&options.reserved)?;
+    let format = match options.format {
+        LC_RAW => Format::Raw,
+        LC_JSON => Format::Json,
+        LC_MSGPACK => Format::MessagePack,
+        _ => return Err(invalid("the options have an unknown format")),
+    };
+    let set = ttl(options.ttl_ms).into_iter().fold(SetOptions::new(), SetOptions::ttl);
+    match options.flags {
+        0 => Ok(Choices { format, set, del: DelOptions::new() }),
+        LC_QUIET => Ok(Choices { format, set: set.quiet(), del: DelOptions::new().quiet() }),
+        _ => Err(invalid("the options have an unknown flag")),
+    }
+}
+
+fn ttl(ttl_ms: u64) -> Option<Duration> {
+    (ttl_ms != 0).then(|| Duration::from_millis(ttl_ms))
+}
+
+fn stored(outcome: Option<Version>, version: Option<&mut MaybeUninit<u64>>) -> lc_status {
+    let Some(new) = outcome else { return LC_CONFLICT };
+    give(version, new.into());
+    LC_OK
+}
+
+/// # Safety
+///
+/// As for [`array`], of both.
+unsafe fn entry<'a>(
+    key: (*const c_void, usize),
+    value: (*const c_void, usize),
+) -> Result<(&'a [u8], &'a [u8])> {
+    // SAFETY: the caller vouches for both.
+    unsafe { Ok((arguments::key(key.0, key.1)?, array(value.0.cast(), value.1, "value")?)) }
+}

@@ -1,0 +1,81 @@
+//! A value lent through the buffer protocol.
+
+use std::ffi::c_int;
+use std::time::Instant;
+
+use localcached_client::Value;
+use pyo3::ffi;
+use pyo3::prelude::*;
+
+use crate::arguments::FORMATS;
+
+/// A value's bytes where they lie, as a read-only buffer. They never change.
+///
+/// The daemon cannot reuse their memory until the view, and all that was made from it, is gone.
+// It has no `release`: `numpy.ndarray(buffer=view)` ends its export at once, and relies on keeping
+// the object alive.
+#[pyclass(frozen, module = "localcached")]
+pub(crate) struct View(pub(crate) Value);
+
+#[pymethods]
+impl View {
+    unsafe fn __getbuffer__(
+        this: Bound<'_, Self>,
+        buffer: *mut ffi::Py_buffer,
+        flags: c_int,
+    ) -> PyResult<()> {
+        let bytes: &[u8] = &this.get().0;
+        let (start, len) = (bytes.as_ptr().cast_mut().cast(), bytes.len() as ffi::Py_ssize_t);
+        // SAFETY: Python gave us `buffer` to fill. It gets a reference to the view, whose value stays
+        // until the last of those is gone. The 1 marks it read-only, and refuses a request to write.
+        match unsafe { ffi::PyBuffer_FillInfo(buffer, this.as_ptr(), start, len, 1, flags) } {
+            0 => Ok(()),
+            _ => Err(PyErr::fetch(this.py())),
+        }
+    }
+
+    fn __len__(&self) -> usize {
+        self.0.len()
+    }
+
+    fn __bytes__(&self) -> &[u8] {
+        &self.0
+    }
+
+    fn __repr__(&self) -> String {
+        format!("<localcached.View of {} bytes, version {}>", self.0.len(), self.0.version())
+    }
+
+    /// Identifies this value among all that any key has had.
+    #[getter]
+    fn version(&self) -> u64 {
+        self.0.version().into()
+    }
+
+    /// The format that it was stored with.
+    #[getter]
+    fn format(&self) -> &'static str {
+        FORMATS
+            .iter()
+            .find(|(_, format)| *format == self.0.format())
+            .map_or("raw", |(name, _)| name)
+    }
+
+    /// The seconds that are left until the deadline that it was read with, or None.
+    #[getter]
+    fn ttl(&self) -> Option<f64> {
+        self.0.deadline().map(|at| at.saturating_duration_since(Instant::now()).as_secs_f64())
+    }
+
+    /// Whether it may be out of date, which takes a daemon with `--serve-stale`.
+    #[getter]
+    fn is_stale(&self) -> bool {
+        self.0.is_stale()
+    }
+
+    /// Whether the bytes are in shared memory, and not a private copy.
+    #[getter]
+    fn is_borrowed(&self) -> bool {
+        self.0.is_borrowed()
+    }
+}
