@@ -1,0 +1,149 @@
+import asyncio
+import pickle
+import threading
+from datetime import date
+
+import pytest
+from django.conf import settings
+from django.core.cache import CacheHandler
+from django.core.exceptions import ImproperlyConfigured
+from django.test import override_settings
+
+import localcached
+from support import HOUR, PATIENCE, in_thread, never, until, waits
+
+settings.configure(SECRET_KEY="for the tests")
+
+
+@pytest.fixture
+def make(socket):
+    def make(**params):
+        backend = {"BACKEND": "localcached.django.LocalcachedCache", "LOCATION": socket}
+        return CacheHandler({"default": backend | params})["default"]
+
+    return make
+
+
+@pytest.fixture
+def backend(daemon, make):
+    return make()
+
+
+@pytest.fixture
+def raw(cache):
+    return cache.region("django")
+
+
+def test_any_value_comes_back_from_shared_memory(backend, raw):
+    for value in [None, True, 0, -7, 2**70, 1.5, "12", b"12", {"day": date.min}]:
+        backend.set("key", value)
+        for read in (backend.get("key", "missing"), asyncio.run(backend.aget("key", "missing"))):
+            assert (read, type(read)) == (value, type(value))
+    assert backend.get("other", "missing") == "missing" and "key" in backend
+    reads = raw.stats()["reads"]
+    assert reads["arena_hits"] >= 18 and reads["socket_hits"] == 0
+
+
+def test_add_touch_and_delete(backend):
+    assert (backend.add("key", None), backend.add("key", 2)) == (True, False)
+    assert backend.get("key", "missing") is None
+    assert (backend.touch("key"), backend.touch("other")) == (True, False)
+    assert (backend.delete("key"), backend.delete("key")) == (True, False)
+
+
+def test_timeouts(backend, raw):
+    backend.set("key", 1)
+    assert 150 < raw.view(":1:key").ttl <= 301
+    assert backend.touch("key", None) and raw.view(":1:key").ttl is None
+    for drop in (
+        lambda: backend.set("key", 2, 0),
+        lambda: backend.set_many({"key": 2}, -1),
+        lambda: backend.touch("key", 0),
+    ):
+        backend.set("key", 1)
+        drop()
+        assert "key" not in backend
+    assert backend.add("key", 1, 0) and backend.get_or_set("key", lambda: 3, 0) == 3
+    assert "key" not in backend
+
+
+def test_many_keys_versions_and_prefixes(backend, make):
+    assert backend.set_many({"a": 1, "b": None, "c": "x"}) == []
+    backend.delete_many(["c", "d"])
+    assert backend.get_many(["a", "b", "c"]) == {"a": 1, "b": None}
+    assert asyncio.run(backend.aget_many(["a", "b", "c"])) == {"a": 1, "b": None}
+    assert backend.incr_version("a") == 2
+    assert (backend.get("a"), backend.get("a", version=2)) == (None, 1)
+    assert "b" not in make(KEY_PREFIX="other")
+
+
+def test_counting_is_atomic_and_keeps_the_deadline(backend, raw):
+    async def count():
+        await asyncio.gather(*(backend.aincr("n") for _ in range(50)))
+
+    backend.set("n", 0, HOUR)
+    for worker in [in_thread(lambda: asyncio.run(count())) for _ in range(4)]:
+        worker.result(PATIENCE)
+    assert backend.decr("n", 10) == 190 and raw.view(":1:n").ttl > HOUR / 2
+    with pytest.raises(ValueError, match="not found"):
+        backend.incr("other")
+    assert "other" not in backend
+
+
+def test_get_or_set_loads_once(backend, raw):
+    began = threading.Event()
+
+    def load():
+        began.set()
+        until(lambda: waits(raw) >= 2)
+        return ["loaded"]
+
+    first = in_thread(lambda: backend.get_or_set("key", load))
+    assert began.wait(PATIENCE)
+    second = in_thread(lambda: asyncio.run(backend.aget_or_set("key", never)))
+    assert backend.get_or_set("key", never) == first.result() == second.result() == ["loaded"]
+    assert backend.get_or_set("plain", 5) == backend.get("plain") == 5
+
+
+def test_clear_empties_only_its_region(backend, cache):
+    cache.set("a:b:1", b"kept")
+    backend.set("key", 1)
+    backend.clear()
+    assert "key" not in backend and cache.get("a:b:1") == b"kept"
+
+
+def test_a_value_that_was_not_signed_for_its_key_is_a_miss(backend, raw):
+    backend.set("other", "signed")
+    for foreign in (pickle.dumps("unsigned"), raw.get(":1:other"), b""):
+        raw.set(":1:key", foreign)
+        assert backend.get("key") is None and backend.get_many(["key"]) == {}
+        assert backend.get_or_set("key", lambda: "ours") == backend.get("key") == "ours"
+
+
+def test_the_secret_can_be_rotated_or_done_without(backend, make, raw):
+    backend.set("key", "signed")
+    with override_settings(SECRET_KEY="new"):
+        assert make().get("key") is None
+    with override_settings(SECRET_KEY="new", SECRET_KEY_FALLBACKS=["for the tests"]):
+        assert make().get("key") == "signed"
+    make(OPTIONS={"signed": False}).set("key", "plain")
+    assert raw.get(":1:key") == pickle.dumps("plain", pickle.HIGHEST_PROTOCOL)
+    assert make(OPTIONS={"signed": False}).get("key") == "plain"
+
+
+def test_backends_share_one_client(backend, make, raw):
+    backends = [make() for _ in range(20)]
+    assert [each.get("key") for each in backends] == [None] * 20
+    assert len(raw.stats()["readers"]["list"]) == 2
+
+
+def test_it_needs_no_daemon_until_it_is_used(make):
+    backend = make()
+    with pytest.raises(localcached.UnavailableError):
+        backend.get("key")
+
+
+@pytest.mark.parametrize("options", [{"region": "default"}, {"regoin": "site"}])
+def test_wrong_options_are_refused(make, options):
+    with pytest.raises(ImproperlyConfigured):
+        make(OPTIONS=options)
