@@ -2,13 +2,15 @@
 
 CARGO_LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=target/loom cargo
 FUZZ := --manifest-path daemon/fuzz/Cargo.toml
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # The host tests are built as this user and run as root.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(unix)".runner = ["sudo", "-E"]')
 
 .PHONY: test test-cargo test-loom test-redis test-host test-deploy lint bench hit-ratio torture
+.PHONY: test-c test-python bench-bindings
 .NOTPARALLEL:
 
-test: test-cargo test-loom test-redis test-host test-deploy
+test: test-cargo test-loom test-redis test-host test-deploy test-c test-python
 
 test-cargo:
 	cargo test --locked
@@ -30,6 +32,19 @@ test-deploy:
 	@.ci/install-packages systemd dpkg-dev binutils man-db git
 	deploy/check
 
+test-c:
+	@.ci/install-packages gcc g++ libc6-dev pkgconf valgrind dpkg-dev binutils
+	cargo build --locked
+	cargo test --locked -p localcached-c --features header
+	DAEMON_BINARY=$(TARGET)/debug/localcached client-lib/c/tests/run
+
+test-python:
+	@.ci/install-packages git
+	@.ci/install-venv target/python-tests client-lib/python/tests/requirements.txt
+	cargo build --locked
+	client-lib/python/install-into target/python-tests dev
+	DAEMON_BINARY=$(TARGET)/debug/localcached target/python-tests/bin/pytest client-lib/python/tests
+
 lint:
 	cargo fmt --all --check
 	cargo fmt $(FUZZ) --check
@@ -44,6 +59,14 @@ bench:
 	@.ci/install-packages redis-server memcached
 	cargo build --locked --release
 	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench memory --bench resp --bench disk --bench upstream --bench criterion
+
+bench-bindings:
+	@.ci/install-packages redis-server gcc libc6-dev
+	@.ci/install-venv target/python-benches benches/bindings/requirements.txt
+	cargo build --locked --release
+	cargo build --locked --release -p localcached-c
+	client-lib/python/install-into target/python-benches release
+	cargo bench --locked -p localcached-benches --bench bindings -- $(abspath target/python-benches/bin/python)
 
 # make hit-ratio TRACE=file CAPACITY=entries
 hit-ratio:

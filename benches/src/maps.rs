@@ -142,8 +142,9 @@ fn read_each(
     }
 }
 
+/// Leaves the value in the buffer, and tells whether there was one.
 #[inline(always)]
-fn copy(value: Option<&[u8]>, buffer: &mut Vec<u8>) -> bool {
+pub fn copy(value: Option<&[u8]>, buffer: &mut Vec<u8>) -> bool {
     buffer.clear();
     value.map(|value| buffer.extend_from_slice(value)).is_some()
 }

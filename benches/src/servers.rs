@@ -96,6 +96,11 @@ impl Server {
         Ok(server)
     }
 
+    /// Where it listens.
+    pub fn socket(&self) -> &Path {
+        &self.socket
+    }
+
     /// A connection for the driver that all the servers share.
     pub fn driver(&self) -> Result<Driver> {
         Ok(Driver::new(self.kind, UnixStream::connect(&self.socket)?))
