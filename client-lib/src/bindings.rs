@@ -1,11 +1,45 @@
 //! For this repository's C and Python bindings only. It may change or go in any release.
 
+use std::mem::MaybeUninit;
+
+use localcached_shm_layout::Region;
+
 use crate::socket::Mode;
 pub use crate::socket::stepped::{Pause, Wait, step};
 pub use crate::subscription::pollable::Pollable;
-use crate::{AsyncClient, ConnectOptions, Result};
+use crate::{AsyncClient, Client, ConnectOptions, Metadata, Result, Value};
 
 /// Connects a client whose calls, like this one, must be driven by [`step`]. None of them blocks.
 pub async fn connect_stepped(options: &ConnectOptions) -> Result<AsyncClient> {
     AsyncClient::connect_in(Mode::Stepped, options).await
+}
+
+/// The common hit of [`Client::get`], apart from the rest so that it stays in registers. After
+/// `None`, call [`get_slowly`].
+#[inline(always)]
+pub fn get_quickly(client: &Client, key: &[u8]) -> Option<Value> {
+    client.0.get_quickly(key)
+}
+
+/// The common hit of [`Client::get_into`], with its length. After `None`, call [`get_slowly`].
+#[inline(always)]
+pub fn copy_quickly(
+    client: &Client,
+    key: &[u8],
+    target: &mut [MaybeUninit<u8>],
+) -> Option<(usize, Metadata)> {
+    if client.0.region().is_some() {
+        return None;
+    }
+    let copied = client.0.arenas.read_quickly(
+        #[inline(always)]
+        |view| view.copy_quickly_to(&view.key(Region::DEFAULT, key), target),
+    );
+    copied.map(|(len, facts)| (len, Metadata(facts)))
+}
+
+/// The rest of [`Client::get`].
+#[inline(always)]
+pub fn get_slowly(client: &Client, key: &[u8]) -> Result<Option<Value>> {
+    client.get_slowly(key)
 }

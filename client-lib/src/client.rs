@@ -16,7 +16,7 @@ use crate::{
 /// It outlasts the daemon: calls fail with [`ErrorKind::Unavailable`] while none is running, and
 /// work again once one is back. It also works in a child after `fork`.
 #[derive(Clone)]
-pub struct Client(Handle);
+pub struct Client(pub(crate) Handle);
 
 impl Client {
     /// Connects to the daemon at this socket and maps its arena.
@@ -304,7 +304,7 @@ impl Client {
 
     #[cold]
     #[inline(never)]
-    fn get_slowly(&self, key: &[u8]) -> Result<Option<Value>> {
+    pub(crate) fn get_slowly(&self, key: &[u8]) -> Result<Option<Value>> {
         self.0.try_get(key).map_or_else(|| run_blocking(self.0.get(key)), Ok)
     }
 

@@ -70,6 +70,12 @@ pub(crate) fn copy_racing(words: &[AtomicU64], len: usize, buffer: &mut Vec<u8>)
     true
 }
 
+/// Fills `target` from the start of `words`, which may be changing. False if they are too few.
+#[inline(always)]
+pub(crate) fn copy_racing_to(words: &[AtomicU64], target: &mut [MaybeUninit<u8>]) -> bool {
+    (target.len() <= 8 * words.len()).then(|| copy_to(words, target)).is_some()
+}
+
 /// The length decides only branches here, never an address. It is still on its way from memory, and
 /// a store whose address is unknown can hold back the loads of the next read.
 #[cfg(all(target_arch = "x86_64", not(loom)))]

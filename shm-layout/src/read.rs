@@ -1,5 +1,7 @@
 //! The ways to read a value: borrow it under a pin, or copy it.
 
+use std::mem::MaybeUninit;
+
 use crate::header::flag;
 use crate::item::Marks;
 use crate::key::Key;
@@ -63,6 +65,31 @@ impl<'a> Arena<'a> {
         };
         note_hit(lane, &found);
         Some(found.facts)
+    }
+
+    /// [`Arena::copy_quickly`] for memory that is not a vector. It gives the value's length too.
+    /// What it has copied but cannot validate, it overwrites with zeros.
+    #[inline(always)]
+    pub fn copy_quickly_to(
+        self,
+        key: &Key<'_>,
+        lane: Lane<'a>,
+        target: &mut [MaybeUninit<u8>],
+    ) -> Option<(usize, Facts)> {
+        let mut len = 0;
+        let copy = |found: &Candidate<'_>| {
+            let is_short = found.value_len <= MAX_RACING_COPY_BYTES;
+            let target = target.get_mut(..found.value_len).filter(|_| is_short)?;
+            len = found.value_len;
+            bytes::copy_racing_to(found.value, target).then_some(())
+        };
+        let Some((found, ())) = self.find_quickly(key, flag::TIERED | flag::COPY_READS, drop, copy)
+        else {
+            target[..len].fill(MaybeUninit::new(0));
+            return None;
+        };
+        note_hit(lane, &found);
+        Some((len, found.facts))
     }
 
     /// Borrows the key's value. `None` means that it must be copied instead: the lane has no pin

@@ -439,8 +439,9 @@ lc_status lc_get(const struct lc_client *client,
                  struct lc_value *value);
 
 /**
- * Copies a key's value into `buffer`. Gives `LC_OK`, or `LC_NOT_FOUND`. `*size` is the value's
- * size, also with `LC_BUFFER_TOO_SMALL`, which copies nothing. `info` may be null.
+ * Copies a key's value into `buffer`, which must not overlap the key. Gives `LC_OK`, or
+ * `LC_NOT_FOUND`. `*size` is the value's size, also with `LC_BUFFER_TOO_SMALL`. Bytes of the buffer
+ * that do not get the value may be zeroed. `info` may be null.
  */
 lc_status lc_get_into(const struct lc_client *client,
                       const void *key,

@@ -4,10 +4,13 @@ use std::ffi::c_void;
 use std::mem::MaybeUninit;
 use std::ptr;
 
+use localcached_client::Client;
+use localcached_client::bindings::{copy_quickly, get_quickly, get_slowly};
+
 use crate::arguments::{self, array, required, room};
 use crate::client::lc_client;
 use crate::failure::{Failure, Result, guarded};
-use crate::status::{LC_BUFFER_TOO_SMALL, LC_NOT_FOUND, LC_OK, lc_status};
+use crate::status::{self, LC_BUFFER_TOO_SMALL, LC_NOT_FOUND, LC_OK, lc_status};
 use crate::value::{describe, lc_info, lc_value};
 
 /// A key or a value among many.
@@ -33,14 +36,16 @@ pub unsafe extern "C" fn lc_get(
         let value = lc_value::empty(required(value, "value")?);
         // SAFETY: the caller gave the key's size.
         let key = unsafe { arguments::key(key, key_size) }?;
-        let Some(found) = required(client, "client")?.0.get(key)? else { return Ok(LC_NOT_FOUND) };
+        let client = &required(client, "client")?.0;
+        let Some(found) = get_quickly(client, key) else { return lend_slowly(client, key, value) };
         value.fill(found);
         Ok(LC_OK)
     })
 }
 
-/// Copies a key's value into `buffer`. Gives `LC_OK`, or `LC_NOT_FOUND`. `*size` is the value's
-/// size, also with `LC_BUFFER_TOO_SMALL`, which copies nothing. `info` may be null.
+/// Copies a key's value into `buffer`, which must not overlap the key. Gives `LC_OK`, or
+/// `LC_NOT_FOUND`. `*size` is the value's size, also with `LC_BUFFER_TOO_SMALL`. Bytes of the buffer
+/// that do not get the value may be zeroed. `info` may be null.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn lc_get_into(
     client: Option<&lc_client>,
@@ -55,21 +60,16 @@ pub unsafe extern "C" fn lc_get_into(
         let size = required(size, "size")?.write(0);
         // SAFETY: the caller gave the key's size.
         let key = unsafe { arguments::key(key, key_size) }?;
-        let found = required(client, "client")?.0.get(key)?;
-        // SAFETY: the caller gave the capacity. The key is done with, and so may lie in the buffer.
+        // SAFETY: the caller gave the capacity, and the header forbids an overlap with the key.
         let buffer = unsafe { room(buffer.cast::<u8>(), capacity, "buffer") }?;
-        let Some(found) = found else { return Ok(LC_NOT_FOUND) };
-        *size = found.len();
-        if let Some(info) = info {
-            info.write(describe(&found));
-        }
-        if found.len() > capacity {
-            return Err(too_small(found.len()));
-        }
-        // SAFETY: it fits, and the buffer is not the library's memory.
-        unsafe {
-            ptr::copy_nonoverlapping(found.as_ptr(), buffer.as_mut_ptr().cast(), found.len())
+        let client = &required(client, "client")?.0;
+        let Some((len, metadata)) = copy_quickly(client, key, buffer) else {
+            return copy_slowly(client, key, buffer, size, info);
         };
+        *size = len;
+        if let Some(info) = info {
+            info.write(describe(metadata));
+        }
         Ok(LC_OK)
     })
 }
@@ -109,7 +109,29 @@ pub(crate) unsafe fn many_keys<'a>(keys: *const lc_bytes, count: usize) -> Resul
     }
 }
 
-#[cold]
-fn too_small(needed: usize) -> Failure {
-    Failure::new(LC_BUFFER_TOO_SMALL, format_args!("the value needs a buffer of {needed} bytes"))
+#[inline(never)]
+fn lend_slowly(client: &Client, key: &[u8], value: &mut lc_value) -> Result<lc_status> {
+    Ok(status::found(get_slowly(client, key)?.map(|found| value.fill(found)).is_some()))
+}
+
+#[inline(never)]
+fn copy_slowly(
+    client: &Client,
+    key: &[u8],
+    buffer: &mut [MaybeUninit<u8>],
+    size: &mut usize,
+    info: Option<&mut MaybeUninit<lc_info>>,
+) -> Result<lc_status> {
+    let Some(found) = get_slowly(client, key)? else { return Ok(LC_NOT_FOUND) };
+    *size = found.len();
+    if let Some(info) = info {
+        info.write(describe(found.metadata()));
+    }
+    if *size > buffer.len() {
+        let message = format_args!("the value needs a buffer of {size} bytes");
+        return Err(Failure::new(LC_BUFFER_TOO_SMALL, message));
+    }
+    // SAFETY: it fits, and the buffer is not the library's memory.
+    unsafe { ptr::copy_nonoverlapping(found.as_ptr(), buffer.as_mut_ptr().cast(), *size) };
+    Ok(LC_OK)
 }

@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use std::ptr;
 use std::time::Instant;
 
-use localcached_client::{Format, Value};
+use localcached_client::{Format, Metadata, Value};
 
 use crate::arguments::{invalid, required};
 use crate::failure::guarded;
@@ -75,7 +75,8 @@ pub unsafe extern "C" fn lc_value_info(
             return Err(invalid("the value is empty"));
         }
         // SAFETY: `data` is not null, so `fill` put a `Value` here.
-        info.write(describe(unsafe { &*value.opaque.as_ptr().cast::<Value>() }));
+        let value = unsafe { &*value.opaque.as_ptr().cast::<Value>() };
+        info.write(lc_info { is_borrowed: value.is_borrowed(), ..describe(value.metadata()) });
         Ok(LC_OK)
     })
 }
@@ -94,7 +95,7 @@ impl lc_value {
     }
 }
 
-pub(crate) fn describe(value: &Value) -> lc_info {
+pub(crate) fn describe(value: Metadata) -> lc_info {
     let left = |deadline: Instant| deadline.saturating_duration_since(Instant::now());
     lc_info {
         version: value.version().into(),
@@ -105,7 +106,7 @@ pub(crate) fn describe(value: &Value) -> lc_info {
             _ => LC_RAW,
         },
         is_stale: value.is_stale(),
-        is_borrowed: value.is_borrowed(),
+        is_borrowed: false,
         reserved: [0; 5],
     }
 }

@@ -1,4 +1,5 @@
 /* Reads, writes, regions and statistics. */
+#include <stdlib.h>
 #include <string.h>
 
 #include "support.h"
@@ -63,6 +64,24 @@ TEST(a_copying_read_tells_the_size_that_it_needs) {
     OK(lc_get_into(cache, S("a:b:\0\xff"), buffer, 5, &size, &info));
     CHECK(size == 5 && !memcmp(buffer, "a\0cde...", 8) && info.version == version);
     CHECK(lc_get_into(cache, S("a:b:"), buffer, 8, &size, NULL) == LC_NOT_FOUND && size == 0);
+}
+
+TEST(a_copy_of_any_size_stays_inside_its_buffer) {
+    lc_client *region;
+    OK(lc_region(cache, "r", &region));
+    for (size_t length = 1; length < 700; length += 13) {
+        /* From the heap, where valgrind sees an overrun. */
+        char *value = malloc(length), *copy = malloc(length);
+        for (size_t at = 0; at < length; at++) value[at] = (char)(at * 7 + length);
+        size_t size;
+        lc_client *client = length % 2 ? cache : region;
+        OK(lc_set(client, S("a:b:1"), value, length, NULL, NULL));
+        OK(lc_get_into(client, S("a:b:1"), copy, length, &size, NULL));
+        CHECK(size == length && !memcmp(copy, value, length));
+        free(value);
+        free(copy);
+    }
+    lc_close(region);
 }
 
 TEST(many_keys_are_written_read_and_deleted_in_order) {

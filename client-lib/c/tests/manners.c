@@ -3,6 +3,7 @@
 #include <signal.h>
 #include <string.h>
 #include <unistd.h>
+#include <valgrind/valgrind.h>
 
 #include "support.h"
 
@@ -66,6 +67,31 @@ TEST(threads_share_a_client_but_not_their_errors) {
     for (int at = 0; at < 4; at++) CHECK(!pthread_create(&threads[at], NULL, count, cache));
     for (int at = 0; at < 4; at++) CHECK(!pthread_join(threads[at], NULL));
     CHECK(holds(cache, "a:b:count", "400"));
+}
+
+static void *overwrite(void *cache) {
+    char value[400];
+    for (int turn = 1; turn <= 2000; turn++) {
+        memset(value, turn, sizeof value);
+        OK(lc_set(cache, S("a:b:1"), value, sizeof value, NULL, NULL));
+    }
+    OK(lc_delete(cache, S("a:b:1"), NULL));
+    return NULL;
+}
+
+TEST(a_copy_is_never_torn) {
+    pthread_t writer;
+    char copy[400] = {0};
+    size_t size;
+    lc_status status;
+    OK(lc_set(cache, S("a:b:1"), copy, sizeof copy, NULL, NULL));
+    CHECK(!pthread_create(&writer, NULL, overwrite, cache));
+    while ((status = lc_get_into(cache, S("a:b:1"), copy, sizeof copy, &size, NULL)) == LC_OK) {
+        CHECK(size == sizeof copy && !memcmp(copy, copy + 1, size - 1));
+        /* Valgrind runs one thread at a time. */
+        if (RUNNING_ON_VALGRIND) usleep(1000);
+    }
+    CHECK(status == LC_NOT_FOUND && !pthread_join(writer, NULL));
 }
 
 TEST(a_child_keeps_the_client_and_its_values) {

@@ -120,6 +120,16 @@ impl View<'_> {
         self.arena.copy_quickly(key, self.lane?, buffer)
     }
 
+    #[cfg(feature = "bindings")]
+    #[inline(always)]
+    pub(crate) fn copy_quickly_to(
+        &self,
+        key: &Key<'_>,
+        target: &mut [std::mem::MaybeUninit<u8>],
+    ) -> Option<(usize, Facts)> {
+        self.arena.copy_quickly_to(key, self.lane?, target)
+    }
+
     #[inline(always)]
     fn value((lent, facts): (Lent<'_>, Facts)) -> Value {
         // SAFETY: the pin itself keeps both mappings in place. The process holds the attachment
