@@ -2,13 +2,17 @@
 
 CARGO_LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=target/loom cargo
 FUZZ := --manifest-path daemon/fuzz/Cargo.toml
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+WITH_DAEMON := DAEMON_BINARY=$(TARGET)/debug/localcached
 # The host tests are built as this user and run as root.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(unix)".runner = ["sudo", "-E"]')
 
-.PHONY: test test-cargo test-loom test-redis test-operators test-host test-deploy lint bench hit-ratio torture
+SUITES := test-cargo test-loom test-redis test-operators test-layered test-c test-python test-host test-deploy
+
+.PHONY: test $(SUITES) test-daemon lint bench bench-bindings hit-ratio torture
 .NOTPARALLEL:
 
-test: test-cargo test-loom test-redis test-operators test-host test-deploy
+test: $(SUITES)
 
 test-cargo:
 	cargo test --locked
@@ -26,6 +30,25 @@ test-operators:
 	@.ci/install-packages chromium chromium-driver prometheus rabbitmq-server
 	cargo test --locked --test operators
 
+# With a test, the build has the features of the tests, and so is the one that they use.
+test-daemon:
+	cargo test --locked --no-run --test main_job
+
+test-layered: test-daemon
+	@.ci/install-packages redis-server postgresql
+	$(WITH_DAEMON) cargo test --locked --test layered
+
+test-c: test-daemon
+	@.ci/install-packages gcc g++ libc6-dev pkgconf valgrind dpkg-dev binutils
+	cargo test --locked -p localcached-c --features header
+	$(WITH_DAEMON) client-lib/c/tests/run
+
+test-python: test-daemon
+	@.ci/install-packages git
+	@.ci/install-venv target/python-tests client-lib/python/tests/requirements.txt
+	client-lib/python/install-into target/python-tests dev
+	$(WITH_DAEMON) target/python-tests/bin/pytest client-lib/python/tests
+
 test-host:
 	@.ci/install-packages util-linux mount libfaketime
 	cargo test --locked $(AS_ROOT) --test host --test real_pressure --test disk_host
@@ -40,15 +63,24 @@ lint:
 	cargo clippy --locked --workspace --all-targets --test '*' --all-features -- -D warnings
 	cargo clippy --locked -p localcached --no-default-features -- -D warnings
 	cargo clippy --locked -p localcached-client -- -D warnings
+	cargo clippy --locked -p localcached-layered -- -D warnings
 	$(CARGO_LOOM) clippy --locked -p localcached-store --test loom -- -D warnings
 	cargo clippy --locked $(FUZZ) --target-dir target/fuzz -- -D warnings
-	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps -p localcached-client --all-features
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps -p localcached-client -p localcached-layered -p localcached-macros --all-features
 	.ci/lint-python
 
 bench:
 	@.ci/install-packages redis-server memcached
 	cargo build --locked --release
-	cargo bench --locked -p localcached-benches --bench reads --bench writes --bench import --bench memory --bench resp --bench disk --bench upstream --bench criterion
+	cargo bench --locked -p localcached-benches --bench reads --bench read_through --bench writes --bench import --bench memory --bench resp --bench disk --bench upstream --bench criterion
+
+bench-bindings:
+	@.ci/install-packages redis-server gcc libc6-dev
+	@.ci/install-venv target/python-benches benches/bindings/requirements.txt
+	cargo build --locked --release
+	cargo build --locked --release -p localcached-c
+	client-lib/python/install-into target/python-benches release
+	cargo bench --locked -p localcached-benches --bench bindings -- $(abspath target/python-benches/bin/python)
 
 # make hit-ratio TRACE=file CAPACITY=entries
 hit-ratio:
