@@ -144,6 +144,7 @@ fn a_wrong_sink_stops_the_start_without_quoting_a_password() {
         ("*=amqp://u:SECRET@127.0.0.1:port", "write its URL as"),
         ("*=amqps://u:SECRET@127.0.0.1:1", "TLS"),
         ("*=amqp://u:SE,CRET@127.0.0.1:1", "number 1"),
+        ("*=amqp://127.0.0.1:1/SECRET@127.0.0.1:1", "%2F"),
         ("*=kafka://u:SECRET@127.0.0.1:1", "file: or amqp://"),
         ("a/b=file:log", "region's name"),
         ("*=file:log?size=1", "unknown option"),
@@ -165,4 +166,28 @@ fn a_wrong_sink_stops_the_start_without_quoting_a_password() {
             "{flags}: {message}"
         );
     }
+}
+
+#[test]
+fn an_import_reaches_sinks_only_with_its_events_and_knows_what_is_on_disk() {
+    let folder = tempfile::tempdir().unwrap();
+    let [log, data] = ["log", "data"].map(|name| folder.path().join(name));
+    let sinks = format!("*=file:{}", log.display());
+    let mut daemon = Daemon::start_with_http(&[
+        "--sinks",
+        &sinks,
+        "--data-dir",
+        data.to_str().unwrap(),
+        "--max-keys",
+        "1",
+        "--durability",
+        "sync",
+    ]);
+    daemon.http().expect(&[
+        ("POST regions/r/import?key_field=id", "id,x\n1,a\n2,a\n", 200),
+        ("POST regions/r/import?key_field=id&events=true", "id,x\n1,b\n2,b\n3,b\n", 200),
+    ]);
+    daemon.end_with(SIGTERM);
+    let actions: Value = records(&log).iter().map(|record| record["action"].clone()).collect();
+    assert_eq!(actions, json!(["updated", "updated", "inserted"]));
 }

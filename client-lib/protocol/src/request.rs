@@ -116,6 +116,7 @@ pub enum Request<'a> {
         edits: Vec<FieldEdit<'a>>,
     },
     Lease {
+        waits: bool,
         hold_ms: u64,
         items: Vec<Fetch<'a>>,
     },
@@ -209,7 +210,7 @@ impl<'a> Request<'a> {
             opcode::REMOVE => Self::Remove(Remove::decode(fields)?),
             opcode::EXPIRE => Self::Expire { key: fields.key()?, ttl_ms: fields.u64()? },
             opcode::INCREMENT => Self::Increment {
-                quiet: quiet(fields)?,
+                quiet: flag(fields)?,
                 key: fields.key()?,
                 delta: fields.i64()?,
                 ttl_ms: fields.u64()?,
@@ -219,7 +220,7 @@ impl<'a> Request<'a> {
             opcode::REMOVE_MANY => Self::RemoveMany(list(fields, Remove::decode)?),
             opcode::SCAN => Self::Scan { prefix: fields.key()?, cursor: fields.u64()? },
             opcode::REMOVE_PREFIX => Self::RemovePrefix {
-                quiet: quiet(fields)?,
+                quiet: flag(fields)?,
                 prefix: fields.key()?,
                 cursor: fields.u64()?,
             },
@@ -229,13 +230,15 @@ impl<'a> Request<'a> {
             }
             opcode::HASH_FETCH_ALL => Self::HashFetchAll { key: fields.key()? },
             opcode::HASH_EDIT => Self::HashEdit {
-                quiet: quiet(fields)?,
+                quiet: flag(fields)?,
                 key: fields.key()?,
                 edits: list(fields, |fields| Ok((fields.key()?, fields.optional_value()?)))?,
             },
-            opcode::LEASE => {
-                Self::Lease { hold_ms: fields.u64()?, items: list(fields, Fetch::decode)? }
-            }
+            opcode::LEASE => Self::Lease {
+                waits: flag(fields)?,
+                hold_ms: fields.u64()?,
+                items: list(fields, Fetch::decode)?,
+            },
             opcode::FILL => Self::Fill(list(fields, Put::decode_fill)?),
             opcode::RELEASE => {
                 Self::Release(list(fields, |fields| Ok((fields.u64()?, fields.key()?)))?)
@@ -340,9 +343,11 @@ impl<'a> Request<'a> {
                 let out = out.u8(opcode::HASH_EDIT).u8(u8::from(*quiet)).key(key);
                 append_list(out, edits, |&(field, value), out| out.key(field).optional_value(value))
             }
-            Self::Lease { hold_ms, items } => {
-                append_list(out.u8(opcode::LEASE).u64(*hold_ms), items, Fetch::append)
-            }
+            Self::Lease { waits, hold_ms, items } => append_list(
+                out.u8(opcode::LEASE).u8(u8::from(*waits)).u64(*hold_ms),
+                items,
+                Fetch::append,
+            ),
             Self::Fill(items) => append_list(out.u8(opcode::FILL), items, |(token, put), out| {
                 put.append(out.u64(*token))
             }),
@@ -391,7 +396,7 @@ impl<'a> Put<'a> {
     fn decode(fields: &mut Fields<'a>) -> Result<Self, Fault> {
         let put = Self {
             format: fields.u8()?,
-            quiet: quiet(fields)?,
+            quiet: flag(fields)?,
             key: fields.key()?,
             value: fields.value()?,
             ttl_ms: fields.u64()?,
@@ -448,7 +453,7 @@ impl<'a> Remove<'a> {
     }
 
     fn decode(fields: &mut Fields<'a>) -> Result<Self, Fault> {
-        Ok(Self { quiet: quiet(fields)?, key: fields.key()? })
+        Ok(Self { quiet: flag(fields)?, key: fields.key()? })
     }
 
     fn append<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
@@ -461,12 +466,12 @@ fn append_region<'o, A: Append>(out: &'o mut A, region: &str) -> &'o mut A {
     if region == DEFAULT_REGION { out } else { out.u8(opcode::IN_REGION).key(region.as_bytes()) }
 }
 
-/// Unknown flags are refused, so that a later client can tell that they were not honoured.
+/// Bit 0 of some flags. Unknown ones are refused, so that a later client can tell that they were not honoured.
 #[inline]
-fn quiet(fields: &mut Fields<'_>) -> Result<bool, Fault> {
+fn flag(fields: &mut Fields<'_>) -> Result<bool, Fault> {
     match fields.u8()? {
         0 => Ok(false),
-        QUIET => Ok(true),
+        1 => Ok(true),
         _ => Err(Fault::bad_payload("unknown flags")),
     }
 }

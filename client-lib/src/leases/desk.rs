@@ -26,6 +26,8 @@ pub(super) struct Desk {
     handle: Handle,
     /// `None` before the first call, and after one that failed or was cancelled.
     line: Option<Line>,
+    /// Whether it wants to hear when a busy lease ends. If not, its connection can go back to the pool.
+    pub(super) waits: bool,
 }
 
 #[derive(Debug)]
@@ -42,7 +44,7 @@ struct Line {
 
 impl Desk {
     pub(super) fn new(handle: &Handle) -> Self {
-        Self { handle: handle.clone(), line: None }
+        Self { handle: handle.clone(), line: None, waits: true }
     }
 
     pub(super) async fn claim<K: AsRef<[u8]>>(
@@ -57,7 +59,8 @@ impl Desk {
                 unless_version: outdated.map_or(0, u64::from),
             })
             .collect();
-        let request = |items| Request::Lease { hold_ms: ttl_ms(Some(hold)), items };
+        let waits = self.waits;
+        let request = |items| Request::Lease { waits, hold_ms: ttl_ms(Some(hold)), items };
         let mut claims: Vec<Option<Claim>> = items.iter().map(|_| None).collect();
         // A reply that is full leaves some values out, but never its first.
         while let Some(first) = claims.iter().position(Option::is_none) {
@@ -69,7 +72,7 @@ impl Desk {
             for &at in &places[..count] {
                 let claim = match answers.expect_next() {
                     Ok(answer) if answer.status == Status::TOO_LARGE && at > first => continue,
-                    answer => answer.and_then(|answer| line.note(items[at].key, answer)),
+                    answer => answer.and_then(|answer| line.note(items[at].key, answer, waits)),
                 };
                 match claim {
                     Ok(claim) => claims[at] = Some(claim),
@@ -251,7 +254,7 @@ impl Line {
         reply
     }
 
-    fn note(&mut self, key: &[u8], answer: Frame<'_>) -> Result<Claim> {
+    fn note(&mut self, key: &[u8], answer: Frame<'_>, waits: bool) -> Result<Claim> {
         let number = || Fields(answer.payload).u64().map_err(Error::bad_reply);
         match answer.status {
             Status::LEASED => {
@@ -259,6 +262,7 @@ impl Line {
                 self.held.insert(token);
                 Ok(Claim::Granted(Lease { key: key.into(), token }))
             }
+            Status::BUSY if !waits => Ok(Claim::Busy),
             Status::BUSY => {
                 let due = Instant::now().checked_add(Duration::from_millis(number()?));
                 (self.due, self.has_waited) = (self.due.into_iter().chain(due).min(), true);

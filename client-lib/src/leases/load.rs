@@ -80,6 +80,7 @@ impl Handle {
         #[cfg(feature = "bindings")]
         self.daemon.route.mode.announce(crate::bindings::Pause::Lease(options.max_wait)).await;
         let wanted = [(key, old.as_ref().map(Value::version))];
+        desk.waits = old.is_none();
         let lease = loop {
             match desk.claim(&wanted, options.lease_time).await?.pop() {
                 Some(Claim::Found(value)) => return Ok(value),

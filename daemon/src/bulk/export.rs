@@ -41,7 +41,7 @@ struct Lines {
 
 impl Export {
     pub fn begin(cache: &Cache, peer: &Peer, region: &str) -> Result<Self, Refusal> {
-        names::region(region.as_bytes()).map_err(Refusal::Invalid)?;
+        let region = names::region(region.as_bytes()).map_err(Refusal::Invalid)?;
         let turn = cache.turn(peer);
         let listing = turn.listing(region)?;
         // A region that is missing here may exist upstream.
@@ -111,6 +111,11 @@ impl Export {
             .collect();
         let written = self.cache.run(&self.peer, Need::Read, &keys, |turn| {
             let keyspace = turn.keyspace(region, Role::Reader)?;
+            if lines.hash.1 && keyspace.peek(keys[0].1).is_none() {
+                return Err(Refusal::Limit(
+                    "a large hash went while it was being exported; try again",
+                ));
+            }
             let has_room = |lines: &Lines| lines.writer.out.len() < PIECE_BYTES;
             Ok(keys
                 .iter()

@@ -12,7 +12,7 @@ use super::parse::{Batch, Ending, Parsed, Parser};
 use super::store::{Flight, Storer};
 use super::summary::MAX_LISTED;
 use super::{BadRecord, Failure, Options, Summary};
-use crate::cache::{Cache, Need, Peer, Refusal, Role};
+use crate::cache::{Cache, Looking, Need, Peer, Refusal, Role};
 
 /// The batches, and their bytes, that may wait for a disk or an upstream.
 const MAX_FLIGHTS: usize = 16;
@@ -46,7 +46,7 @@ impl Import {
         source: impl Read + Send + 'static,
         reports: Option<mpsc::Sender<BadRecord>>,
     ) -> Result<Self, Failure> {
-        names::region(region.as_bytes()).map_err(Refusal::Invalid)?;
+        let region = names::region(region.as_bytes()).map_err(Refusal::Invalid)?;
         let mut turn = cache.turn(peer);
         let mapping = turn.keyspace(region, Role::Writer)?.settings().map(|it| it.mapping.clone());
         let max_value_bytes = turn.max_value_bytes();
@@ -55,6 +55,7 @@ impl Import {
             is_dry_run: options.dry_run,
             is_quiet: !options.events,
             has_upstream: turn.has_upstream(),
+            tells_sink: options.events && turn.looking(region) == Looking::Always,
             max_value_bytes,
             since: turn.last_version(),
             took_last: false,

@@ -20,6 +20,8 @@ pub(super) struct Storer {
     pub(super) is_dry_run: bool,
     pub(super) is_quiet: bool,
     pub(super) has_upstream: bool,
+    /// Whether a sink must be told if each key was on the disk.
+    pub(super) tells_sink: bool,
     pub(super) max_value_bytes: usize,
     /// Whatever is newer was written during the import.
     pub(super) since: Version,
@@ -51,10 +53,9 @@ impl Storer {
         &self,
         batch: &'b Batch,
     ) -> impl Iterator<Item = &'b [u8]> + use<'b> {
-        let looks = !self.has_upstream && !self.is_dry_run;
-        let continued =
-            batch.entries.iter().filter(move |entry| looks && entry.kind == Kind::MoreFields);
-        continued.map(|entry| batch.key(entry))
+        let (looks, tells_sink) = (!self.has_upstream && !self.is_dry_run, self.tells_sink);
+        let is_read = move |entry: &&Entry| looks && (tells_sink || entry.kind == Kind::MoreFields);
+        batch.entries.iter().filter(is_read).map(|entry| batch.key(entry))
     }
 
     pub(super) fn store(&mut self, turn: &mut Turn<'_>, region: &str, batch: &Batch) -> Flight {

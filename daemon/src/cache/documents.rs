@@ -62,7 +62,8 @@ impl Cache {
         let keys = if is_blind { &[][..] } else { &[(region, key)] };
         for _ in 0..MAX_EDIT_ATTEMPTS {
             let answer = self.run(peer, Need::Write, keys, |turn| {
-                let keyspace = turn.keyspace(region, Role::Writer)?;
+                let mut keyspace = turn.keyspace(region, Role::Writer)?;
+                keyspace.void_lease(key);
                 let version = keyspace.peek(key).map(|entry| entry.version);
                 if only_if.is_some_and(|accepts| !accepts(version)) {
                     return Ok(None);

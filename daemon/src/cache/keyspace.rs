@@ -96,8 +96,6 @@ impl<'t> Keyspace<'t> {
         } else if self.state.backing.is_some() || self.peek(key).is_some() {
             // A tier may hold the key, which a plain write need not have prepared.
             self.change(key, Change::Remove)?;
-        } else {
-            self.void_lease(key);
         }
         Ok(version)
     }
@@ -105,7 +103,6 @@ impl<'t> Keyspace<'t> {
     /// Whether the key had an entry.
     pub fn remove(&mut self, key: &[u8]) -> Result<bool, Refusal> {
         if self.peek(key).is_none() {
-            self.void_lease(key);
             return Ok(false);
         }
         self.change(key, Change::Remove).map(|()| true)
@@ -113,10 +110,7 @@ impl<'t> Keyspace<'t> {
 
     /// Whether the key has an entry. A deadline that has passed removes it.
     pub fn set_expiry(&mut self, key: &[u8], expiry: Expiry) -> Result<bool, Refusal> {
-        let Some(old) = self.peek(key).map(|entry| entry.deadline) else {
-            self.void_lease(key);
-            return Ok(false);
-        };
+        let Some(old) = self.peek(key).map(|entry| entry.deadline) else { return Ok(false) };
         match self.deadline_for(key, expiry) {
             Some(deadline) if deadline <= self.now => self.change(key, Change::Remove)?,
             None if old.is_none() => {}
@@ -179,7 +173,9 @@ impl<'t> Keyspace<'t> {
         self.state.change(number, key, change, self.quiet, self.now)
     }
 
-    /// For a write that finds nothing to change, but is meant for whatever is being loaded too.
+    /// For any attempt to write the key. Even one that finds nothing to change, or is refused, comes
+    /// from somebody who knows of something newer than the loader does.
+    #[inline]
     pub fn void_lease(&mut self, key: &[u8]) {
         if self.role >= Role::Writer {
             self.state.leases.void(self.name, key);

@@ -184,13 +184,20 @@ impl Leases {
 }
 
 impl Turn<'_> {
+    #[inline]
+    pub fn has_leases(&self) -> bool {
+        !self.state.leases.by_region.is_empty()
+    }
+
     /// Asks for the lease of a prepared key, unless it has a value other than the `outdated` one.
+    /// If another holds it, one who `waits` is told when it ends.
     pub fn claim(
         &mut self,
         claimant: &mut Option<ClaimantId>,
         (region, key): (&str, &[u8]),
         outdated: Version,
         hold: Duration,
+        waits: bool,
     ) -> Result<Claim, Refusal> {
         if hold.is_zero() || hold > MAX_HOLD {
             return Err(Refusal::Invalid("a lease is held for a millisecond to an hour"));
@@ -200,6 +207,10 @@ impl Turn<'_> {
         let replaces = keyspace.peek_bytes(key)?.map(|entry| entry.version);
         if replaces.is_some_and(|version| version != outdated) {
             return Ok(Claim::Present);
+        }
+        let taken = self.state.leases.find(region, key).filter(|lease| self.now < lease.until);
+        if let Some(lease) = taken.filter(|_| !waits) {
+            return Ok(Claim::Busy(lease.until.since(self.now)));
         }
         let token = Some(self.state.next_version().0);
         let leases = &mut self.state.leases;

@@ -126,7 +126,9 @@ impl Keyspace<'_> {
             self.check_key_rule(op.key)?;
         }
         match op.action {
-            Action::Put { value, .. } => self.check_size(op.key, value.len()),
+            Action::Put { value, .. } => {
+                self.check_size(op.key, value.len()).inspect_err(|_| self.void_lease(op.key))
+            }
             _ => Ok(()),
         }
     }
@@ -137,6 +139,7 @@ impl Keyspace<'_> {
             self.check_key_rule(op.key)?;
         }
         self.quiet = op.quiet;
+        self.void_lease(op.key);
         let found = |found| if found { Outcome::Done } else { Outcome::Missing };
         match op.action {
             Action::Put { value, format, expiry, condition } => {

@@ -122,7 +122,6 @@ impl State {
             Change::Deadline(_) => None,
         };
         let event = kind.filter(|_| !quiet);
-        // Even if the change is refused: whoever wanted it knows of something newer than the loader.
         self.leases.void(&self.regions[region].record.name, key);
         let is_for_sinks = event.is_some() && !self.sinks.is_empty();
         let record = if is_for_sinks { self.record_of(region, key, &change, now) } else { None };

@@ -154,6 +154,10 @@ impl Seat {
         (self.buffered, self.owing, self.is_stranger) = (buffered, owing, is_stranger);
     }
 
+    pub(super) fn is_stranger(&self) -> bool {
+        self.is_stranger
+    }
+
     pub(super) fn holds_excess(&self) -> bool {
         self.buffered > 0
     }

@@ -17,6 +17,8 @@ use super::{Record, Sink};
 /// How long connecting, or one batch, may take.
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_NAME_BYTES: usize = 255;
+/// A broker closes the channel on a message over its own limit, so that one would be sent for ever.
+const MAX_MESSAGE_BYTES: usize = 16 << 20;
 const PERSISTENT: u8 = 2;
 
 pub(super) struct Broker {
@@ -38,6 +40,9 @@ impl Broker {
     pub(super) fn new(url: &str, options: &mut Options) -> Result<Self> {
         let form = "write its URL as amqp://[USER:PASSWORD@]HOST[:PORT][/VHOST]";
         let mut uri: AMQPUri = url.parse().map_err(|_| anyhow!(form))?;
+        // The host or the vhost would be a part of the password, and both are shown.
+        let path = url.trim_start_matches("amqp://").split_once(['/', '#']).unwrap_or_default().1;
+        ensure!(!path.contains('@'), "write / and # in its password as %2F and %23");
         uri.query.connection_timeout = Some(TIMEOUT.as_millis() as u64);
         let exchange = options.take("exchange").unwrap_or_else(|| "localcached".into());
         let queue = options.take("queue");
@@ -97,7 +102,7 @@ impl Broker {
         channel: &Channel,
         records: &[Arc<Record>],
         node_id: &str,
-    ) -> Result<()> {
+    ) -> Result<usize> {
         let properties = BasicProperties::default()
             .with_content_type("application/json".into())
             .with_delivery_mode(PERSISTENT);
@@ -105,6 +110,9 @@ impl Broker {
         for record in records {
             body.clear();
             record.append(&mut body, node_id);
+            if body.len() > MAX_MESSAGE_BYTES {
+                continue;
+            }
             let route = format!("{}.{}", record.region, record.action.name());
             let (exchange, options) = (self.exchange.as_str().into(), Default::default());
             confirmations.push(
@@ -113,19 +121,20 @@ impl Broker {
                     .await?,
             );
         }
+        let left_out = records.len() - confirmations.len();
         for confirmation in confirmations {
             ensure!(confirmation.await?.is_ack(), "the broker refused a record");
         }
-        Ok(())
+        Ok(left_out)
     }
 }
 
 impl Sink for Broker {
-    fn deliver(&mut self, records: &[Arc<Record>], node_id: &str) -> Result<()> {
+    fn deliver(&mut self, records: &[Arc<Record>], node_id: &str) -> Result<usize> {
         let link = self.link.take().map_or_else(|| self.link(), Ok)?;
         let published = in_time(&link.runtime, self.publish(&link.channel, records, node_id));
         match published {
-            Ok(()) => self.link = Some(link),
+            Ok(_) => self.link = Some(link),
             Err(_) => link.runtime.shutdown_background(),
         }
         published

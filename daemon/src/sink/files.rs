@@ -80,7 +80,7 @@ impl Files {
 }
 
 impl Sink for Files {
-    fn deliver(&mut self, records: &[Arc<Record>], node_id: &str) -> Result<()> {
+    fn deliver(&mut self, records: &[Arc<Record>], node_id: &str) -> Result<usize> {
         while self.written < records.len() {
             let ((mut file, len), mut lines, mut count) = (self.current()?, Vec::new(), 0);
             for record in &records[self.written..] {
@@ -101,6 +101,6 @@ impl Sink for Files {
             }
         }
         self.written = 0;
-        Ok(())
+        Ok(0)
     }
 }

@@ -24,8 +24,9 @@ const CLOSE_TIME: Duration = Duration::from_secs(3);
 
 /// A destination. Its calls may block, and come from one thread.
 trait Sink: Send {
-    /// Delivers the records in order. After a failure the same ones are given again.
-    fn deliver(&mut self, records: &[Arc<Record>], node_id: &str) -> Result<()>;
+    /// Delivers the records in order, and says how many it left out as ones that it could never
+    /// take. After a failure the same ones are given again.
+    fn deliver(&mut self, records: &[Arc<Record>], node_id: &str) -> Result<usize>;
 }
 
 #[derive(Clone, Default)]

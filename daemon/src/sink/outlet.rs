@@ -104,8 +104,11 @@ impl Outlet {
         loop {
             let (batch, bytes) = self.next_batch();
             let mut pause = BACKOFF.0;
-            while let Err(error) = sink.deliver(&batch, node_id) {
-                let failure = format!("{error:#}").replace(char::is_control, " ");
+            let left_out = loop {
+                let failure = match sink.deliver(&batch, node_id) {
+                    Ok(left_out) => break left_out,
+                    Err(error) => format!("{error:#}").replace(char::is_control, " "),
+                };
                 if self.queue().failure.replace(failure.clone()).is_none() {
                     warn!(
                         sink = self.name,
@@ -114,12 +117,13 @@ impl Outlet {
                 }
                 std::thread::sleep(pause);
                 pause = BACKOFF.1.min(2 * pause);
-            }
+            };
             let had_failed = {
                 let mut queue = self.queue();
                 queue.records.drain(..batch.len());
-                (queue.bytes, queue.delivered) =
-                    (queue.bytes - bytes, queue.delivered + batch.len() as u64);
+                queue.bytes -= bytes;
+                queue.delivered += (batch.len() - left_out) as u64;
+                queue.dropped += left_out as u64;
                 queue.failure.take().is_some()
             };
             self.changed.notify_all();

@@ -177,3 +177,12 @@ fn files_wait_for_recovery_and_are_on_the_disk_before_they_are_moved() {
     assert!(daemon.log().rfind("warmed up").unwrap() < daemon.log().find("new.csv").unwrap());
     assert_eq!(key_count(&daemon), 20_000);
 }
+
+#[test]
+fn a_folder_called_0_is_the_default_region() {
+    let root = Root::new();
+    fs::create_dir(root.path("inbox/0")).unwrap();
+    let daemon = root.daemon(&[]);
+    root.put("0/rows.csv", "id,x\na:b:c,1\n");
+    wait_until("the row is stored", || daemon.client().get("a:b:c").unwrap().is_some());
+}

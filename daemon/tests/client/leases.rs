@@ -90,6 +90,12 @@ fn whatever_happens_to_a_missing_key_voids_its_lease() {
             "FLUSHALL",
             "RPURGE",
             "JSET k 1",
+            "SET k new XX",
+            "HDEL k f",
+            "PERSIST k",
+            "GETEX k",
+            "JSET k 1 $.a[0]",
+            "RENAME k other",
         ];
         for (number, command) in commands.into_iter().enumerate() {
             let (region, mut resp) = (format!("unmade{number}"), daemon.resp());
@@ -107,6 +113,9 @@ fn whatever_happens_to_a_missing_key_voids_its_lease() {
         client.region("elsewhere").unwrap().flush().unwrap();
         assert!(!fills(&mut leases, &inside, "old") && fills(&mut leases, &outside, "good"));
         assert!(!fills(&mut leases, &outside, "twice"));
+        let lease = granted(&mut leases, KEY, HOUR);
+        let swapped = client.compare_and_swap(KEY, 1.into(), "new", Format::Raw, SetOptions::new());
+        assert!(swapped.unwrap().is_none() && !fills(&mut leases, &lease, "old"));
     }
 }
 
@@ -170,6 +179,7 @@ fn others_take_the_stale_value_while_one_loads_it_again() {
     let new = load(&client, KEY, options, || {
         let meanwhile = load(&client, KEY, options, || unreachable!());
         assert!(&*meanwhile == b"old" && meanwhile.is_stale());
+        assert_eq!(daemon.number("/leases/waits"), 0);
         "new".into()
     });
     let later = load(&client, KEY, options, || unreachable!());

@@ -61,6 +61,7 @@ fn credentials_come_in_any_of_three_headers_and_never_in_a_url() {
     }
     assert!(http.get("ping").header("www-authenticate").unwrap().starts_with("Basic"));
     http.expect(&[(&format!("GET ping?api_key={key}"), "", 401)]);
+    assert_eq!(http.get("/healthz").header("connection"), Some("close"));
     assert!(!daemon.log().contains(&key));
 }
 

@@ -25,7 +25,9 @@ fn a_reply_is_bounded_by_the_buffers_and_gives_them_back() {
     let keys = serde_json::json!({ "keys": vec!["k"; 1000] }).to_string();
     daemon.http().expect(&[
         ("PUT cache/r/k", &"v".repeat(500_000), 204),
-        ("POST cache/r/mget", &keys, 503),
+        ("POST cache/r/mget", &keys, 413),
+        ("PUT cache/r/zeros", &"\0".repeat(500_000), 204),
+        ("POST cache/r/mget", r#"{"keys":["zeros"]}"#, 503),
         ("GET cache/r/k", "", 200),
     ]);
     wait_until("nothing is buffered", || daemon.number("/connections/buffered_bytes") == 0);

@@ -200,7 +200,7 @@ fn batches_answer_for_each_key_and_a_bad_one_stores_nothing() {
             400,
         ),
         ("POST cache/r/mset", &with_bad(json!({ "key": long + "k", "value": "" })), 413),
-        ("POST cache/r/mget", &json!({ "keys": vec![""; 1025] }).to_string(), 413),
+        ("POST cache/r/mget", &json!({ "keys": vec![""; 1025] }).to_string(), 400),
         ("GET cache/r/good", "", 404),
     ]);
 }

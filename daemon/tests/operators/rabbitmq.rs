@@ -48,5 +48,9 @@ fn records_reach_a_broker_that_starts_late_hangs_and_is_killed() {
         next += u64::from(key == next);
     }
     assert_eq!((next, daemon.number("/sinks/0/dropped")), (300, 0));
+    resp.call(&[&b"SET"[..], b"escaped sixfold", &vec![0; 3 << 20]]);
+    resp.say("SET after v");
+    until_confirmed(301);
+    assert_eq!(daemon.number("/sinks/0/dropped"), 1);
     assert!(!format!("{} {}", daemon.log(), daemon.report()).contains("SECRET"));
 }

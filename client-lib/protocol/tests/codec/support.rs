@@ -129,7 +129,11 @@ pub fn every_request(parts: &[Parts]) -> Vec<Request<'_>> {
         Request::HashFetch { key, fields: many.iter().map(|part| &part.key[..]).collect() },
         Request::HashFetchAll { key },
         Request::HashEdit { quiet, key, edits: many.iter().map(Parts::field_edit).collect() },
-        Request::Lease { hold_ms: first, items: many.iter().map(Parts::fetch).collect() },
+        Request::Lease {
+            waits: quiet,
+            hold_ms: first,
+            items: many.iter().map(Parts::fetch).collect(),
+        },
         Request::Fill(many.iter().map(|part| (second, part.set())).collect()),
         Request::Release(many.iter().map(|part| (second, &part.key[..])).collect()),
         Request::Administer(&one.value),

@@ -5,6 +5,7 @@
 mod read;
 mod write;
 
+pub use self::read::Bytes;
 pub(crate) use self::read::{Entries, is_heading};
 pub use self::write::{HashLines, Writer};
 use crate::Kind;

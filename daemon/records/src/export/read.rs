@@ -158,7 +158,8 @@ fn parse(line: &str) -> Result<Line, String> {
 }
 
 /// A string, or `{"base64":"…"}`.
-struct Bytes(Vec<u8>);
+#[derive(Debug)]
+pub struct Bytes(pub Vec<u8>);
 
 impl<'a> Deserialize<'a> for Bytes {
     fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {

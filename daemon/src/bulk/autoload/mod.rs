@@ -68,9 +68,14 @@ impl Autoload {
 
     async fn empty_inbox(&self, cache: &Cache) -> Result<()> {
         let arrivals = self.with_inbox(Inbox::complete_files).await?;
-        let mut outcome = Ok(());
+        let (mut outcome, mut held_up) = (Ok(()), Vec::new());
         for arrival in arrivals.context("cannot list the inbox")? {
-            outcome = outcome.and(self.load(cache, Arc::new(arrival)).await);
+            let region = arrival.region().to_owned();
+            // A later file must not be overwritten by an earlier one that is tried again.
+            if !held_up.contains(&region) {
+                let loaded = self.load(cache, Arc::new(arrival)).await;
+                outcome = outcome.and(loaded.inspect_err(|_| held_up.push(region)));
+            }
         }
         outcome
     }
@@ -89,6 +94,12 @@ impl Autoload {
         // Nothing of it is in, and only a wrong name for a region would be the file's own fault.
         if let Err(Failure::Refused(refusal)) = &outcome
             && !matches!(refusal, Refusal::Invalid(_))
+        {
+            return Err(refusal.clone().into());
+        }
+        if let Ok(Summary {
+            refusal: Some(refusal @ (Refusal::Tier(_) | Refusal::Limit(_))), ..
+        }) = &outcome
         {
             return Err(refusal.clone().into());
         }

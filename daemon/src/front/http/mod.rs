@@ -17,6 +17,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use hyper::body::Incoming;
+use hyper::header::CONNECTION;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, StatusCode};
@@ -43,15 +44,15 @@ use crate::credentials::Source;
 const HEAD_TIME: Duration = Duration::from_secs(10);
 /// The buffer for a head, and so about the longest one.
 const MAX_HEAD_BYTES: usize = 64 << 10;
-/// Imports that may run at once, since each has a thread.
-const MAX_IMPORTS: usize = 4;
+/// Imports and exports that may run at once, since their memory is outside `--max-buffered`.
+const MAX_TRANSFERS: usize = 8;
 
 /// What the connections of one listener share.
 #[derive(Clone)]
 pub struct Site {
     host_names: Arc<[String]>,
     stop_wanted: Arc<Notify>,
-    imports: Arc<Semaphore>,
+    transfers: Arc<Semaphore>,
 }
 
 /// One connection.
@@ -72,7 +73,7 @@ impl Site {
         Self {
             host_names: names.collect(),
             stop_wanted: Arc::clone(stop_wanted),
-            imports: Semaphore::new(MAX_IMPORTS).into(),
+            transfers: Semaphore::new(MAX_TRANSFERS).into(),
         }
     }
 }
@@ -111,7 +112,13 @@ impl Host for Site {
 impl Visit {
     async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Reply, Infallible> {
         let reply = self.answer(request).await.unwrap_or_else(Problem::into_reply);
-        Ok(reply::sealed(reply))
+        // A peer that has never shown credentials may not keep its place.
+        let is_stranger = self.seat.lock().expect("a panic ends the process").is_stranger();
+        Ok(reply::sealed(if is_stranger {
+            reply::with_header(reply, CONNECTION, "close")
+        } else {
+            reply
+        }))
     }
 
     async fn answer(self: &Arc<Self>, request: Request<Incoming>) -> Answer {

@@ -1,20 +1,28 @@
 //! The OpenAPI document, made from the routes themselves.
 
+use std::sync::LazyLock;
+
+use hyper::StatusCode;
 use serde_json::{Value, json};
 
 use super::call::Call;
-use super::reply::{Answer, JSON};
+use super::reply::{self, Answer, JSON};
 use super::routes::{ROUTES, Route};
 
 const SCHEMAS: &str = include_str!("schemas.json");
 const NAME: &str = "Any bytes, percent-encoded. Or -, with the name in a query parameter called the same, for one that is empty, . or ..";
 
-pub(super) async fn document(call: Call) -> Answer {
+pub(super) async fn document(_: Call) -> Answer {
+    static TEXT: LazyLock<String> = LazyLock::new(|| describe().to_string());
+    Ok(reply::short(StatusCode::OK, JSON, TEXT.as_str()))
+}
+
+fn describe() -> Value {
     let mut paths = json!({});
     for route in ROUTES {
         paths[route.path][route.method.to_lowercase()] = operation(route);
     }
-    call.json(&json!({
+    json!({
         "openapi": "3.1.0",
         "info": { "title": "localcached", "version": env!("CARGO_PKG_VERSION") },
         "paths": paths,
@@ -27,7 +35,7 @@ pub(super) async fn document(call: Call) -> Answer {
                 "authorization": { "type": "apiKey", "in": "header", "name": "Authorization", "description": "ApiKey KEY" },
             },
         },
-    }))
+    })
 }
 
 fn operation(route: &Route) -> Value {

@@ -13,12 +13,12 @@ use super::{Call, Progress, entries, translate};
 use crate::cache::{Claim, Need, Refusal, Role};
 
 impl Call<'_, '_> {
-    pub(super) fn lease(&mut self, hold_ms: u64, items: &[Fetch<'_>]) -> Progress {
+    pub(super) fn lease(&mut self, waits: bool, hold_ms: u64, items: &[Fetch<'_>]) -> Progress {
         let hold = Duration::from_millis(hold_ms);
         self.answer_each(items, Role::Writer, |call, fetch, room| {
             let (name, outdated) = ((call.region, fetch.key), Version(fetch.unless_version));
             let (status, number) =
-                match call.turn.claim(&mut call.link.claimant, name, outdated, hold)? {
+                match call.turn.claim(&mut call.link.claimant, name, outdated, hold, waits)? {
                     Claim::Granted { token } => (Status::LEASED, token),
                     Claim::Busy(left) => (Status::BUSY, left.as_micros().div_ceil(1000) as u64),
                     Claim::Present => {

@@ -164,7 +164,7 @@ impl Session {
             }
             Request::PutMany(ref items) => call.write_many(items.iter().map(translate::put)),
             Request::RemoveMany(ref items) => call.write_many(items.iter().map(translate::remove)),
-            Request::Lease { hold_ms, ref items } => call.lease(hold_ms, items),
+            Request::Lease { waits, hold_ms, ref items } => call.lease(waits, hold_ms, items),
             Request::Fill(ref items) => call.fill(items),
             Request::Release(ref items) => call.release(items).into(),
             Request::Scan { prefix, cursor } => {

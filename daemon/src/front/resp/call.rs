@@ -9,7 +9,7 @@ use super::commands::transactions;
 use super::failure::{Failure, Outcome};
 use super::out::Out;
 use super::table::{Command, Run, flag};
-use crate::cache::{self, Answer, Pending, Turn};
+use crate::cache::{self, Answer, Pending, Role, Turn};
 use crate::front::link::Link;
 use crate::front::replies::PendingReply;
 
@@ -58,6 +58,10 @@ impl Call<'_, '_> {
     pub(super) fn run(&mut self, command: &Command, args: Args<'_>) -> Outcome {
         if command.is(flag::SLOW) {
             self.then = Then::Yield;
+        }
+        if command.role == Role::Writer && self.turn.has_leases() && command.keys.0 > 0 {
+            let mut keyspace = self.turn.keyspace(&self.client.region, Role::Writer)?;
+            command.keys_in(args).for_each(|key| keyspace.void_lease(key));
         }
         match command.run {
             Run::Data(run) => run(

@@ -132,7 +132,9 @@ fn with_no_tier_gets_and_overwrites_allocate_nothing() {
         let mut work = || {
             for _ in 0..10_000 {
                 pipeline.input.tail().extend_from_slice(requests);
-                pipeline.serve_requests(&mut 100);
+                while pipeline.input.len() > 0 {
+                    pipeline.serve_requests(&mut 100);
+                }
                 let out = &mut pipeline.replies.out;
                 assert!(out.unconsumed().windows(3).any(|bytes| bytes == b"new"));
                 out.consume(out.len());

@@ -124,6 +124,7 @@ impl Turn<'_> {
         if let Action::Put { condition: Condition::Version(wanted), .. } = op.action {
             let entry = keyspace.peek(op.key).filter(|entry| entry.version == wanted);
             let Some(value) = entry.and_then(|entry| entry.value.bytes()) else {
+                keyspace.void_lease(op.key);
                 return Ok(Answer::Ready(Ok(Outcome::Conflict)));
             };
             expected = value;

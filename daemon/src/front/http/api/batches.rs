@@ -1,23 +1,22 @@
 //! Many keys in one request.
 
-use localcached_protocol::request::MAX_ITEMS;
 use localcached_store::Format;
 
-use super::Ttl;
 use super::conditions::{etag, ttl_ms, written};
 use super::entries::storing;
 use super::prelude::*;
+use super::{Few, Ttl};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct KeyList {
-    keys: Vec<Blob<Vec<u8>>>,
+    keys: Few<Blob<Vec<u8>>>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct NewEntries {
-    entries: Vec<NewEntry>,
+    entries: Few<NewEntry>,
 }
 
 #[derive(Deserialize)]
@@ -48,7 +47,7 @@ struct Shown<'a> {
 
 pub async fn get(mut call: Call) -> Answer {
     let KeyList { keys } = call.object().await?;
-    let keys: Vec<_> = at_most_a_batch(&keys)?.iter().map(|key| &*key.0).collect();
+    let keys: Vec<_> = keys.0.iter().map(|key| &*key.0).collect();
     call.read(&keys, |keyspace| {
         let entries = keys.iter().map(|&key| {
             keyspace.read(key).map(|entry| Shown {
@@ -60,14 +59,20 @@ pub async fn get(mut call: Call) -> Answer {
                 stale: keyspace.is_stale(),
             })
         });
-        call.json(&Entries { entries: entries.collect() })
+        let entries: Vec<_> = entries.collect();
+        let values = entries.iter().flatten().filter_map(|entry| entry.value);
+        if values.map(|value| value.0.len()).sum::<usize>() > call.visit.services.limits.max_frame {
+            let message = "the values together are longer than --max-frame; ask for fewer";
+            return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, message));
+        }
+        call.json(&Entries { entries })
     })
     .await
 }
 
 pub async fn set(mut call: Call) -> Answer {
     let NewEntries { entries } = call.object().await?;
-    let ops = at_most_a_batch(&entries)?.iter().map(|NewEntry { key, value, format, ttl }| {
+    let ops = entries.0.iter().map(|NewEntry { key, value, format, ttl }| {
         let is_named =
             |known: &Format| format.as_deref().is_none_or(|name| name == blob::format_name(*known));
         let format = [Format::Raw, Format::Json, Format::MessagePack].into_iter().find(is_named);
@@ -79,8 +84,7 @@ pub async fn set(mut call: Call) -> Answer {
 
 pub async fn delete(mut call: Call) -> Answer {
     let KeyList { keys } = call.object().await?;
-    let ops: Vec<_> =
-        at_most_a_batch(&keys)?.iter().map(|key| Op::new(&key.0, Action::Remove)).collect();
+    let ops: Vec<_> = keys.0.iter().map(|key| Op::new(&key.0, Action::Remove)).collect();
     write_all(&call, &ops).await
 }
 
@@ -102,10 +106,4 @@ async fn write_all(call: &Call, ops: &[Op<'_>]) -> Answer {
         call.json(&body)?,
         failure.map_or(StatusCode::OK, |failure| failure.status),
     ))
-}
-
-fn at_most_a_batch<T>(items: &[T]) -> Result<&[T], Problem> {
-    let too_many =
-        || Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "a request takes at most 1,024 keys");
-    Some(items).filter(|items| items.len() <= MAX_ITEMS).ok_or_else(too_many)
 }

@@ -73,8 +73,9 @@ impl Call {
 
     /// Gives the version that has met them.
     pub(super) fn check_conditions(&self, turn: &mut Turn<'_>) -> Result<Option<Version>, Problem> {
-        let seen =
-            turn.keyspace(&self.region, Role::Writer)?.peek(self.key()).map(|entry| entry.version);
+        let mut keyspace = turn.keyspace(&self.region, Role::Writer)?;
+        keyspace.void_lease(self.key());
+        let seen = keyspace.peek(self.key()).map(|entry| entry.version);
         if self.accepts(seen) { Ok(seen) } else { Err(Problem::precondition()) }
     }
 

@@ -11,8 +11,12 @@ pub(super) mod regions;
 pub(super) mod search;
 pub(super) mod transfers;
 
+use std::fmt;
+
+use localcached_protocol::request::MAX_ITEMS;
+use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
-use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::call;
 use crate::cache::Expiry;
@@ -23,11 +27,35 @@ struct Ttl(Expiry);
 
 impl<'de> Deserialize<'de> for Ttl {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = match Value::deserialize(deserializer)? {
-            Value::String(text) => text,
-            other => other.to_string(),
-        };
-        call::expiry(&text).map(Self).map_err(serde::de::Error::custom)
+        let written = <&RawValue>::deserialize(deserializer)?.get();
+        call::expiry(written.trim_matches('"')).map(Self).map_err(D::Error::custom)
+    }
+}
+
+/// A list that is refused as soon as it passes 1,024 items.
+struct Few<T>(Vec<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Few<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self(Vec::new()))
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for Few<T> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a list")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+        while let Some(item) = items.next_element()? {
+            if self.0.len() == MAX_ITEMS {
+                return Err(A::Error::custom("a list takes at most 1,024 items"));
+            }
+            self.0.push(item);
+        }
+        Ok(self)
     }
 }
 

@@ -10,6 +10,7 @@ use regex_automata::nfa::thompson::{self, WhichCaptures};
 use regex_automata::util::syntax;
 use serde_json::value::RawValue;
 
+use super::Few;
 use super::prelude::*;
 use crate::cache::Pages;
 use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search};
@@ -66,7 +67,7 @@ struct Wanted {
     regex: Option<String>,
     #[serde(rename = "where")]
     conditions: Option<String>,
-    fields: Option<Vec<String>>,
+    fields: Option<Few<String>>,
     limit: Option<usize>,
 }
 
@@ -116,13 +117,14 @@ async fn find(mut call: Call, takes_only_documents: bool) -> Answer {
             .map_err(Refusal::from)?,
         regex: wanted.regex.as_deref().map(regex).transpose()?,
         query: wanted.conditions.map(|text| Query::parse(text.as_bytes())).transpose()?,
-        projection: wanted.fields.map(projection).transpose()?,
+        projection: wanted.fields.map(|Few(fields)| projection(fields)).transpose()?,
         takes_only_documents,
         max_bytes: call.visit.services.limits.max_frame,
         tab: call.buffer().tab,
     };
+    let listing = call.cache().turn(&call.peer).listing(&call.region)?;
     let mut matches = if let Some(Blob(key)) = wanted.key {
-        let keys = [&*key];
+        let (keys, permit) = ([&*key], listing.search_permits().acquire_owned().await);
         let found = call.read(&keys, |keyspace| {
             Ok(keyspace
                 .read(&key)
@@ -130,12 +132,12 @@ async fn find(mut call: Call, takes_only_documents: bool) -> Answer {
         });
         let entry = found.await?.map(|(format, value)| Listed { key, format, value });
         let sifting = tokio::task::spawn_blocking(move || {
+            let _permit = permit;
             entry.and_then(|entry| filter.sift(entry).transpose())
         });
         let sifted = sifting.await.map_err(|error| Refusal::Internal(error.to_string()))?;
         Vec::from_iter(sifted.transpose()?)
     } else {
-        let listing = call.cache().turn(&call.peer).listing(&call.region)?;
         search(listing, filter, limit + 1).await?
     };
     let truncated = matches.len() > limit;

@@ -2,6 +2,8 @@
 
 use std::pin::pin;
 
+use tokio::sync::OwnedSemaphorePermit;
+
 use super::prelude::*;
 use crate::bulk::{self, Export, Failure, Options};
 use crate::front::http::reply::Source;
@@ -9,8 +11,7 @@ use crate::front::http::reply::Source;
 pub async fn import(mut call: Call) -> Answer {
     let options: Options = serde_urlencoded::from_str(call.head.uri.query().unwrap_or_default())
         .map_err(|error| Problem::invalid(format_args!("the query: {error}")))?;
-    let busy = |_| Refusal::Limit("four imports are running; try again later");
-    let _permit = call.visit.site.imports.clone().try_acquire_owned().map_err(busy)?;
+    let _permit = permit(&call)?;
     let (cache, peer, region) = (call.cache().clone(), call.peer.clone(), call.region.clone());
     let (pieces, source) = bulk::pieces();
     let mut importing = pin!(bulk::import(&cache, &peer, &region, options, source));
@@ -51,14 +52,22 @@ pub async fn import(mut call: Call) -> Answer {
 }
 
 pub async fn export(call: Call) -> Answer {
-    Ok(reply::streamed(
-        "application/x-ndjson",
-        Export::begin(call.cache(), &call.peer, &call.region)?,
-    ))
+    let export = Export::begin(call.cache(), &call.peer, &call.region)?;
+    Ok(reply::streamed("application/x-ndjson", Download { export, _permit: permit(&call)? }))
 }
 
-impl Source for Export {
+struct Download {
+    export: Export,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Source for Download {
     fn next(&mut self) -> impl Future<Output = Result<Option<Vec<u8>>, Refusal>> + Send {
-        Export::next(self)
+        self.export.next()
     }
+}
+
+fn permit(call: &Call) -> Result<OwnedSemaphorePermit, Refusal> {
+    let busy = |_| Refusal::Limit("eight imports and exports are running; try again later");
+    call.visit.site.transfers.clone().try_acquire_owned().map_err(busy)
 }

@@ -91,10 +91,7 @@ fn expire(keys: &mut Keyspace<'_>, args: Args<'_>, out: &mut Out<'_>, scale: Sca
     }
     let invalid = || invalid_time(&String::from_utf8_lossy(&Word::of(args.at(0))));
     let (expiry, new) = scale.expiry(integer(args.at(2))?, keys.now()).ok_or_else(invalid)?;
-    let Some(entry) = keys.peek(args.at(1)) else {
-        keys.void_lease(args.at(1));
-        return out.integer(0);
-    };
+    let Some(entry) = keys.peek(args.at(1)) else { return out.integer(0) };
     let is_barred = match entry.deadline.map(|deadline| keys.now().to_unix_ms(deadline)) {
         Some(old) => nx || gt && new <= old || lt && new >= old,
         None => xx || gt,
