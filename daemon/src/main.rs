@@ -1,5 +1,10 @@
 //! The `localcached` binary: the daemon, and a command line for talking to it.
 
+#![cfg_attr(
+    not(all(feature = "disk", feature = "upstream")),
+    allow(dead_code, reason = "a seam stays without its tier")
+)]
+
 mod behind;
 mod blob;
 mod bulk;
