@@ -102,7 +102,8 @@ fn a_hundred_capacities_of_churn_leave_probes_short_and_live_keys_readable() {
 fn an_idle_daemon_is_small_whatever_its_budget() {
     let daemon = Daemon::start(&["--max-memory", "64GiB"]);
     daemon.client().ping().unwrap();
-    assert!(kernel::status_bytes(&daemon, "VmRSS:") < 16 * MIB);
+    // Its code is left to the benchmark, since an unoptimised build has several times as much.
+    assert!(kernel::held_bytes(&daemon) < 4 * MIB);
     assert!(kernel::arena_bytes(&daemon) < MIB / 4);
 }
 
