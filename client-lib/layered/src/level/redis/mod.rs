@@ -25,6 +25,15 @@ pub struct Redis {
     client: redis::Client,
     timeout: Duration,
     connection: Arc<Mutex<Option<MultiplexedConnection>>>,
+    /// The last connection that was taken into use. The lock is held while it is checked or replaced.
+    last_link: Arc<tokio::sync::Mutex<Option<LinkId>>>,
+}
+
+/// What the server knows a connection by.
+struct LinkId {
+    /// A restarted server gives the same client ids out again.
+    run: String,
+    client: u64,
 }
 
 impl Redis {
@@ -35,14 +44,15 @@ impl Redis {
                 "the Redis URL must be `redis://HOST[:PORT][/DB]` or `redis+unix:///PATH`",
             )
         })?;
-        Ok(Self { client, timeout: Duration::from_secs(1), connection: Arc::default() })
+        let timeout = Duration::from_secs(1);
+        Ok(Self { client, timeout, connection: Arc::default(), last_link: Arc::default() })
     }
 
     /// How long connecting, or a command, may take before the server counts as down. The default is
     /// a second.
     #[must_use]
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout, connection: Arc::default(), ..self }
+        Self { timeout, connection: Arc::default(), last_link: Arc::default(), ..self }
     }
 
     fn config(&self) -> AsyncConnectionConfig {
@@ -71,13 +81,21 @@ impl Redis {
 
 impl Level for Redis {
     async fn check(&self) -> Result<()> {
+        let last_link = tokio::time::timeout(self.timeout, self.last_link.lock()).await;
+        let mut last_link = last_link.map_err(|_| Error::outage("Redis is not connected yet"))?;
         // The old connection is kept if it can be, so that later commands stay behind earlier ones.
         if self.ask::<()>(&cmd("PING")).await.is_ok() {
             return Ok(());
         }
         let config = self.config();
         let connection = self.client.get_multiplexed_async_connection_with_config(&config).await;
-        *lock(&self.connection) = Some(connection.map_err(translate)?);
+        let mut connection = connection.map_err(translate)?;
+        *last_link = match succeed(last_link.as_ref(), &mut connection).await.map_err(translate) {
+            Err(error) if error.is_outage() => return Err(error),
+            // A user who may not do that goes without.
+            link => link.unwrap_or(None),
+        };
+        *lock(&self.connection) = Some(connection);
         self.ask(&cmd("PING")).await
     }
 
@@ -166,6 +184,23 @@ impl fmt::Debug for Redis {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Redis").field("timeout", &self.timeout).finish_non_exhaustive()
     }
+}
+
+/// Has the server close the last connection, on which the network or a proxy may still hold writes
+/// that would overtake later ones.
+async fn succeed(
+    last: Option<&LinkId>,
+    connection: &mut MultiplexedConnection,
+) -> Result<Option<LinkId>, RedisError> {
+    let info: String = cmd("INFO").arg("server").query_async(connection).await?;
+    let Some(run) = info.lines().find_map(|line| line.strip_prefix("run_id:")) else {
+        return Ok(None);
+    };
+    if let Some(last) = last.filter(|last| last.run == run) {
+        cmd("CLIENT").arg("KILL").arg("ID").arg(last.client).exec_async(connection).await?;
+    }
+    let client = cmd("CLIENT").arg("ID").query_async(connection).await?;
+    Ok(Some(LinkId { run: run.into(), client }))
 }
 
 fn eval(script: &str, keys: &[&str]) -> Cmd {
