@@ -67,8 +67,11 @@ impl<L: Local, R: Remote> Stack<L, R> {
     }
 
     async fn receive(self: &Arc<Self>, message: &[u8]) {
+        // Serde would take an array of the fields too.
+        let is_object = message.trim_ascii_start().starts_with(b"{");
         let is_sound = |message: &Message| {
-            (message.all || (1..=MAX_BATCH).contains(&message.keys.len()))
+            is_object
+                && (message.all || (1..=MAX_BATCH).contains(&message.keys.len()))
                 && message.keys.iter().all(|name| key::is_in(&self.prefix, name))
         };
         let Some(message) = serde_json::from_slice(message).ok().filter(is_sound) else {

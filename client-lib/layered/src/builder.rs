@@ -21,6 +21,7 @@ pub struct Builder<K: ?Sized, V, L = Arena, R = NoRemote, C = Json> {
 /// What stays when a level or the codec is replaced.
 struct Plan<K: ?Sized, V> {
     settings: Settings,
+    env: Option<String>,
     mode: Option<Mode>,
     converter: Converter<K>,
     #[cfg(feature = "opentelemetry")]
@@ -30,7 +31,7 @@ struct Plan<K: ?Sized, V> {
 
 impl<K: ?Sized, V> Cache<K, V> {
     /// Starts a cache whose keys are stored as `area:key`, the key as it displays. The area is
-    /// `svc:table`, or `env:svc:table` for a daemon run with `--keys env`.
+    /// `svc:table`.
     pub fn builder(area: impl Into<String>) -> Builder<K, V>
     where
         K: fmt::Display,
@@ -53,6 +54,7 @@ impl<K: ?Sized, V> Cache<K, V> {
     ) -> Builder<K, V> {
         let plan = Plan {
             settings: Settings::new(area.into()),
+            env: None,
             mode: None,
             converter: Box::new(converter),
             #[cfg(feature = "opentelemetry")]
@@ -77,6 +79,13 @@ impl<K: ?Sized, V, L, R, C> Builder<K, V, L, R, C> {
     /// How values become bytes. The default is [`Json`].
     pub fn codec<T: Codec<V>>(self, codec: T) -> Builder<K, V, L, R, T> {
         Builder { plan: self.plan, local: self.local, remote: self.remote, codec }
+    }
+
+    /// Stores keys as `env:area:key`, as a daemon run with `--keys env` needs. Give one to all the
+    /// caches that share a level or to none, since `a:b` with the key `c:7` is also `b:c` in `a`.
+    pub fn env(mut self, env: impl Into<String>) -> Self {
+        self.plan.env = Some(env.into());
+        self
     }
 
     /// Which levels hold values. The default is all that the cache has.
@@ -138,7 +147,8 @@ impl<K: ?Sized, V, L, R, C> Builder<K, V, L, R, C> {
     }
 
     /// How many calls may load, or wait for another process, at once: 128 by default. Each has a
-    /// connection to the daemon. Further ones wait their turn.
+    /// connection to the daemon. Further ones wait their turn, except for reads that a loader of
+    /// any cache makes in its own task.
     pub fn max_loads(self, count: usize) -> Self {
         self.with(|settings| settings.max_loads = count)
     }
@@ -149,7 +159,8 @@ impl<K: ?Sized, V, L, R, C> Builder<K, V, L, R, C> {
         self.with(|settings| settings.broadcast = is_on)
     }
 
-    /// Reports the counters, and the loaders' times, to this meter.
+    /// Reports the counters, and the loaders' times, to this meter. Its type follows the versions
+    /// of `opentelemetry`: see the [features](crate#features).
     #[cfg(feature = "opentelemetry")]
     pub fn meter(mut self, meter: opentelemetry::metrics::Meter) -> Self {
         self.plan.meter = Some(meter);
@@ -166,7 +177,8 @@ impl<K: ?Sized, V, L, R, C> Builder<K, V, L, R, C> {
     {
         let Self { plan, local, remote, codec } = self;
         let mode = plan.mode.unwrap_or(if remote.is_some() { Mode::Both } else { Mode::Local });
-        let settings = Settings { mode, ..plan.settings };
+        let mut settings = Settings { mode, ..plan.settings };
+        settings.place(plan.env.as_deref())?;
         settings.check(remote.is_some())?;
         let namer = Namer::new(settings.prefix(), plan.converter);
         let stack = Stack::open(settings, local, remote).await;

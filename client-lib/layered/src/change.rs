@@ -46,9 +46,11 @@ impl<L: Local, R: Remote> Change<L, R> {
         self
     }
 
-    /// Leaves the cache as it is.
-    pub fn dismiss(mut self) {
-        self.is_pending = false;
+    pub(crate) fn into_delete(mut self) -> Self {
+        if self.values.take().is_some() {
+            self.op = "del";
+        }
+        self
     }
 
     /// Carries it out in every level that can be reached.
@@ -91,23 +93,22 @@ impl<L: Local, R: Remote> std::fmt::Debug for Change<L, R> {
 }
 
 impl<L: Local, R: Remote> Stack<L, R> {
-    /// The remote level goes first, or a reader could fill the local one from its old entry.
+    /// The remote level goes first, or a reader could fill the local one from its old entry. The
+    /// broadcast goes last, or two instances could each hear the other and then keep their own value.
     async fn change(self: &Arc<Self>, keys: &[String], values: Option<&[Stored]>) -> Result<()> {
         let (settings, mut outcome) = (&self.settings, Ok(()));
-        if let Some(remote) = &self.remote {
-            if settings.has_remote() {
-                outcome = self.put(Side::Remote, remote, keys, values, settings.remote_ttl).await;
-            }
-            if self.settings.broadcast {
-                let told = self.tell(Side::Remote, self.announce(remote, keys)).await;
-                outcome = outcome.and(told.inspect_err(|_| self.owe(Side::Remote, Debt::of(keys))));
-            }
+        if let Some(remote) = self.remote.as_ref().filter(|_| settings.has_remote()) {
+            outcome = self.put(Side::Remote, remote, keys, values, settings.remote_ttl).await;
         }
         if settings.has_local() {
             // Two sets could reach the levels in different orders, so only one level takes the value.
             let values = values.filter(|_| !settings.has_remote());
             let local = self.put(Side::Local, &self.local, keys, values, settings.local_ttl).await;
             outcome = outcome.and(local);
+        }
+        if let Some(remote) = self.remote.as_ref().filter(|_| settings.broadcast) {
+            let told = self.tell(Side::Remote, self.announce(remote, keys)).await;
+            outcome = outcome.and(told.inspect_err(|_| self.owe(Side::Remote, Debt::of(keys))));
         }
         outcome
     }

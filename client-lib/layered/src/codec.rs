@@ -20,6 +20,9 @@ pub trait Codec<V>: Send + Sync + 'static {
 }
 
 /// JSON, through serde. This is the default.
+///
+/// Finite floats come back exactly. NaN and the infinities are stored as `null`, so an `Option` of
+/// one comes back as `None`, and a plain one is loaded again on every read. [`MessagePack`] keeps them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Json;
 

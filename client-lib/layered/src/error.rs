@@ -65,6 +65,11 @@ impl Error {
         self.0.kind
     }
 
+    /// Whether a level could not be reached or was left out, rather than refusing the call.
+    pub fn is_outage(&self) -> bool {
+        self.0.is_outage
+    }
+
     /// The loader's own error, to downcast, if the kind is [`ErrorKind::Loader`].
     pub fn into_source(self) -> Option<Box<dyn std::error::Error + Send + Sync>> {
         self.0.source
@@ -72,10 +77,6 @@ impl Error {
 
     pub(crate) fn config(message: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Config, message)
-    }
-
-    pub(crate) fn is_outage(&self) -> bool {
-        self.0.is_outage
     }
 }
 

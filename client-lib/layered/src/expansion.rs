@@ -111,6 +111,11 @@ pub fn set<K: ?Sized, V, L: Local, R: Remote, C: Codec<V>>(
     cache.setting(key, value)
 }
 
+/// The cache for after the body, which may borrow its owner mutably.
+pub fn keep<K: ?Sized, V, L, R, C>(cache: &Cache<K, V, L, R, C>) -> Cache<K, V, L, R, C> {
+    cache.clone()
+}
+
 /// `cache_put` without a `value`, once the body has returned it.
 pub fn set_returned<K: ?Sized, V, L: Local, R: Remote, C: Codec<V>, T: Returned<V>>(
     cache: &Cache<K, V, L, R, C>,
@@ -145,6 +150,13 @@ pub async fn apply<L: Local, R: Remote, E>(
         (Err(error), Some(convert)) => Err(convert(error)),
         _ => Ok(()),
     }
+}
+
+/// A body that fails may have written: its commit's reply was lost, or the error is that of a macro
+/// inside this one.
+pub async fn evict_after_error<L: Local, R: Remote>(change: Change<L, R>) {
+    // The body's error is the one to return, and a delete that fails is owed.
+    let _ = change.into_delete().apply().await;
 }
 
 fn options<E>(on_error: OnError<E>) -> ReadOptions {

@@ -2,6 +2,7 @@
 //! daemon a connection for each of them, and is all that stops a stampede while it is down.
 
 use std::collections::HashMap;
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -14,10 +15,24 @@ use crate::lock;
 #[derive(Default)]
 pub(crate) struct Flights(Mutex<HashMap<String, Flight>>);
 
+#[derive(Clone)]
 struct Flight {
-    landing: watch::Receiver<Option<Arc<Landing>>>,
-    /// From then on the leader may be replaced, in case nobody polls it.
-    until: Instant,
+    stage: watch::Receiver<Stage>,
+    pulse: Pulse,
+}
+
+enum Stage {
+    UnderWay,
+    /// The leader waits for one of `max_loads`.
+    Queued,
+    Landed(Arc<Landing>),
+}
+
+/// A leader's last sign of life. One that gives none for `hold` is replaced, in case nobody polls it.
+#[derive(Clone)]
+pub(crate) struct Pulse {
+    last: Arc<Mutex<Instant>>,
+    hold: Duration,
 }
 
 /// What a leader has found or loaded.
@@ -38,19 +53,52 @@ pub(crate) enum Role<'a> {
 pub(crate) struct Leader<'a> {
     flights: &'a Flights,
     key: &'a str,
-    sender: watch::Sender<Option<Arc<Landing>>>,
+    sender: watch::Sender<Stage>,
 }
 
-pub(crate) struct Follower(Flight);
+pub(crate) struct Follower {
+    flight: Flight,
+    is_nested: bool,
+}
+
+impl Pulse {
+    pub(crate) fn new(hold: Duration) -> Self {
+        Self { last: Arc::new(Mutex::new(Instant::now())), hold }
+    }
+
+    /// Keeps the flights for as long as `work` is polled, and for a whole `hold` after it.
+    pub(crate) async fn during<T>(&self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        loop {
+            *lock(&self.last) = Instant::now();
+            if let Ok(outcome) = tokio::time::timeout(self.hold / 4, &mut work).await {
+                *lock(&self.last) = Instant::now();
+                return outcome;
+            }
+        }
+    }
+
+    fn time_left(&self) -> Duration {
+        self.hold.saturating_sub(lock(&self.last).elapsed())
+    }
+}
+
+impl Flight {
+    /// A loader's own read must not follow a queued leader, who may be waiting for that very load.
+    fn may_be_followed(&self, is_nested: bool) -> bool {
+        let is_stuck = is_nested && matches!(*self.stage.borrow(), Stage::Queued);
+        !is_stuck && !self.pulse.time_left().is_zero()
+    }
+}
 
 impl Flights {
-    pub(crate) fn join<'a>(&'a self, key: &'a str, hold: Duration) -> Role<'a> {
-        let (mut flights, now) = (lock(&self.0), Instant::now());
-        if let Some(Flight { landing, until }) = flights.get(key).filter(|it| now < it.until) {
-            return Role::Follower(Follower(Flight { landing: landing.clone(), until: *until }));
+    pub(crate) fn join<'a>(&'a self, key: &'a str, pulse: &Pulse, is_nested: bool) -> Role<'a> {
+        let mut flights = lock(&self.0);
+        if let Some(flight) = flights.get(key).filter(|it| it.may_be_followed(is_nested)) {
+            return Role::Follower(Follower { flight: flight.clone(), is_nested });
         }
-        let (sender, landing) = watch::channel(None);
-        flights.insert(key.to_owned(), Flight { landing, until: now + hold });
+        let (sender, stage) = watch::channel(Stage::UnderWay);
+        flights.insert(key.to_owned(), Flight { stage, pulse: pulse.clone() });
         Role::Leader(Leader { flights: self, key, sender })
     }
 
@@ -70,12 +118,16 @@ impl Leader<'_> {
         !self.is_in(&lock(&self.flights.0))
     }
 
+    pub(crate) fn set_queued(&self, is_queued: bool) {
+        self.sender.send_replace(if is_queued { Stage::Queued } else { Stage::UnderWay });
+    }
+
     pub(crate) fn land(self, landing: Landing) {
-        self.sender.send_replace(Some(Arc::new(landing)));
+        self.sender.send_replace(Stage::Landed(Arc::new(landing)));
     }
 
     fn is_in(&self, flights: &HashMap<String, Flight>) -> bool {
-        flights.get(self.key).is_some_and(|it| it.landing.same_channel(&self.sender.subscribe()))
+        flights.get(self.key).is_some_and(|it| it.stage.same_channel(&self.sender.subscribe()))
     }
 }
 
@@ -91,18 +143,21 @@ impl Drop for Leader<'_> {
 impl Follower {
     pub(crate) fn is_over(&self) -> bool {
         // An error means that the leader has gone.
-        self.0.landing.has_changed().is_err() || self.0.until <= Instant::now()
+        self.flight.stage.has_changed().is_err() || !self.flight.may_be_followed(self.is_nested)
     }
 
     pub(crate) async fn wait(&mut self) {
-        let left = self.0.until.saturating_duration_since(Instant::now());
-        let gone = async { while self.0.landing.changed().await.is_ok() {} };
-        let _ = tokio::time::timeout(left, gone).await;
+        while !self.is_over() {
+            let left = self.flight.pulse.time_left();
+            let _ = tokio::time::timeout(left, self.flight.stage.changed()).await;
+        }
     }
 
     /// The leader's result, if it will do for a call that began then. A load that is older than the
-    /// call may predate a delete in another process, so the levels are asked instead, if they can tell.
-    pub(crate) fn take(self, began: Instant) -> Option<Arc<Landing>> {
-        self.0.landing.borrow().clone().filter(|it| began < it.as_of || !it.is_judged)
+    /// call may predate a delete in another process, so only a call that is cut off from the levels
+    /// takes it.
+    pub(crate) fn take(self, began: Instant, is_cut_off: bool) -> Option<Arc<Landing>> {
+        let Stage::Landed(landing) = &*self.flight.stage.borrow() else { return None };
+        (began < landing.as_of || is_cut_off && !landing.is_judged).then(|| Arc::clone(landing))
     }
 }

@@ -3,7 +3,7 @@
 //! A value is stored as its codec's bytes, so that any client can read and write it. All else
 //! starts with [`MARK`], whose first byte occurs in neither UTF-8 nor MessagePack.
 
-use crate::{Codec, Error, ErrorKind, Format, Result};
+use crate::{Codec, Format, Result};
 
 const MARK: &[u8] = b"\xC1lc:";
 const NONE: &[u8] = b"\xC1lc:none";
@@ -41,17 +41,13 @@ impl Stored {
     }
 }
 
+/// `None` for a mark that this version does not know, which is a miss.
 #[inline]
-pub(crate) fn decode<V>(codec: &impl Codec<V>, bytes: &[u8]) -> Result<Option<V>> {
+pub(crate) fn decode<V>(codec: &impl Codec<V>, bytes: &[u8]) -> Option<Result<Option<V>>> {
     let payload = match bytes.starts_with(MARK) {
         false => bytes,
-        true if bytes == NONE => return Ok(None),
-        true => bytes.strip_prefix(ESCAPE).ok_or_else(unknown_mark)?,
+        true if bytes == NONE => return Some(Ok(None)),
+        true => bytes.strip_prefix(ESCAPE)?,
     };
-    codec.decode(payload).map(Some)
-}
-
-#[cold]
-fn unknown_mark() -> Error {
-    Error::new(ErrorKind::Serialization, "the entry has a mark that this version does not know")
+    Some(codec.decode(payload).map(Some))
 }

@@ -23,7 +23,9 @@
 //!
 //! - `moka`: `Moka`, a local level in the process's own memory.
 //! - `redis`: `Redis`, a remote level.
-//! - `opentelemetry`: `Builder::meter`.
+//! - `opentelemetry`: `Builder::meter`. It takes a type of the `opentelemetry` crate, now 0.33, and
+//!   follows that crate's versions. Any release may move to a newer one, which is the one exception to
+//!   this API's stability.
 
 #![forbid(unsafe_code)]
 
@@ -57,7 +59,7 @@ pub use level::moka::Moka;
 #[cfg(feature = "redis")]
 pub use level::redis::Redis;
 pub use level::{arena::Arena, no_remote::NoRemote};
-pub use localcached_client::{ConnectOptions, Format};
+pub use localcached_client::{AsyncClient, ConnectOptions, Format};
 pub use localcached_macros::{
     cache_evict, cache_evict_batch, cache_put, cacheable, cacheable_batch,
 };

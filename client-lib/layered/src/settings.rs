@@ -29,7 +29,7 @@ pub enum Mode {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Settings {
-    /// What its keys start with, before a colon.
+    /// What its keys start with, before a colon: `svc:table`, or `env:svc:table`.
     pub area: String,
     /// Which levels hold values.
     pub mode: Mode,
@@ -84,16 +84,22 @@ impl Settings {
         }
     }
 
-    pub(crate) fn check(&self, has_remote: bool) -> Result<()> {
-        let require =
-            |holds: bool, rule: &str| holds.then_some(()).ok_or_else(|| Error::config(rule));
-        let parts: Vec<_> = self.area.split(':').collect();
+    /// Checks the area, and puts it in its environment. A third part could be the start of another
+    /// area's keys.
+    pub(crate) fn place(&mut self, env: Option<&str>) -> Result<()> {
+        let is_part = |part: &str| !matches!(part, "" | "*") && !part.contains(':');
         require(
-            matches!(parts.len(), 2 | 3)
-                && parts.iter().all(|part| !matches!(*part, "" | "*"))
-                && self.area.len() <= MAX_AREA_BYTES,
-            "the area must be `svc:table` or `env:svc:table`, in at most 128 bytes",
+            self.area.split_once(':').is_some_and(|(svc, table)| is_part(svc) && is_part(table)),
+            "the area must be `svc:table`; give an environment with `env`",
         )?;
+        if let Some(env) = env {
+            require(is_part(env), "`env` must be a name without a colon")?;
+            self.area = format!("{env}:{}", self.area);
+        }
+        require(self.area.len() <= MAX_AREA_BYTES, "the area with its `env` must fit in 128 bytes")
+    }
+
+    pub(crate) fn check(&self, has_remote: bool) -> Result<()> {
         require(has_remote || self.mode == Mode::Local, "this `mode` needs a `remote` level")?;
         require(has_remote || !self.broadcast, "`broadcast` needs a `remote` level to carry it")?;
         require((0.0..1.0).contains(&self.ttl_jitter), "`ttl_jitter` must be from 0 to below 1")?;
@@ -164,4 +170,8 @@ impl Settings {
             Age::Due
         }
     }
+}
+
+fn require(holds: bool, rule: &str) -> Result<()> {
+    holds.then_some(()).ok_or_else(|| Error::config(rule))
 }

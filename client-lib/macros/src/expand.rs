@@ -70,12 +70,20 @@ fn rewrite(kind: Macro, arguments: TokenStream, item: TokenStream) -> Result<Tok
         }
         Macro::Put | Macro::Evict | Macro::EvictBatch => {
             let prepare = match (kind, &value) {
-                (Macro::EvictBatch, _) => quote!(#support::mdel(&(#cache), &(#key)[..])),
-                (_, Some(value)) => quote!(#support::set(&(#cache), &(#key), &(#value))),
-                (_, None) => quote!(#support::del(&(#cache), &(#key))),
+                (Macro::EvictBatch, _) => {
+                    quote!(let #change = #support::mdel(&(#cache), &(#key)[..]);)
+                }
+                (_, Some(value)) => {
+                    quote!(let #change = #support::set(&(#cache), &(#key), &(#value));)
+                }
+                (Macro::Put, None) => quote! {
+                    let #the_cache = #support::keep(&(#cache));
+                    let #change = #support::del(&#the_cache, &(#key));
+                },
+                (_, None) => quote!(let #change = #support::del(&(#cache), &(#key));),
             };
             let complete = (kind == Macro::Put && value.is_none()).then(
-                || quote!(let #change = #support::set_returned(&(#cache), #change, &#found);),
+                || quote!(let #change = #support::set_returned(&#the_cache, #change, &#found);),
             );
             let apply = quote! {
                 if let #err(#error) = #support::apply(#change, #on_error).await {
@@ -83,13 +91,13 @@ fn rewrite(kind: Macro, arguments: TokenStream, item: TokenStream) -> Result<Tok
                 }
             };
             match before {
-                true => quote!({ let #change = #prepare; #apply #(#statements)* }),
+                true => quote!({ #prepare #apply #(#statements)* }),
                 false => quote!({
-                    let #change = #prepare;
+                    #prepare
                     let #found = match async { #body }.await {
                         #ok(#found) => #found,
                         #err(#error) => {
-                            #change.dismiss();
+                            #support::evict_after_error(#change).await;
                             return #err(#error);
                         }
                     };

@@ -40,17 +40,17 @@ pub fn cacheable_batch(arguments: TokenStream, item: TokenStream) -> TokenStream
 /// Runs the body, and stores a value if it succeeds.
 ///
 /// `#[cache_put(cache = self.users, key = user.id, value = user)]`. The key and the value are taken
-/// before the body runs. Without `value`, what the body returns is stored. If the body is cancelled
-/// or panics, the key is deleted.
+/// before the body runs. Without `value`, what the body returns is stored. If the body fails, is
+/// cancelled or panics, the key is deleted, since it may have written.
 #[proc_macro_attribute]
 pub fn cache_put(arguments: TokenStream, item: TokenStream) -> TokenStream {
     expand::expand(Macro::Put, arguments.into(), item.into()).into()
 }
 
-/// Runs the body, and deletes a key if it succeeds, is cancelled or panics.
+/// Runs the body, and deletes a key however it ends, since one that fails may have written.
 ///
 /// `#[cache_evict(cache = self.users, key = id)]`. With `before = true` the key is deleted before the
-/// body runs instead.
+/// body runs instead, and not again: a read during the body can cache the old value.
 #[proc_macro_attribute]
 pub fn cache_evict(arguments: TokenStream, item: TokenStream) -> TokenStream {
     expand::expand(Macro::Evict, arguments.into(), item.into()).into()

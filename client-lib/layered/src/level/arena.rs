@@ -145,7 +145,7 @@ fn translate(error: client::Error) -> Error {
         Unavailable | Timeout => Error::outage(error),
         Internal => Error::outage("the daemon, or the tier behind it, has failed"),
         InvalidKey => {
-            Error::config("the area does not fit the daemon's key rule; see its `--keys`")
+            Error::config("the area does not fit the daemon's key rule; `--keys env` needs `env`")
         }
         kind => Error::new(ErrorKind::Backend, format_args!("the daemon refused: {kind:?}")),
     }

@@ -83,6 +83,13 @@ pub struct Item<'a> {
     pub ttl: Duration,
 }
 
+impl<'a> Item<'a> {
+    /// For a level that wraps another, and for tests of a level.
+    pub fn new(key: &'a str, bytes: &'a [u8], format: Format, ttl: Duration) -> Self {
+        Self { key, bytes, format, ttl }
+    }
+}
+
 /// Leaves the bytes out, so that they do not end up in logs.
 impl fmt::Debug for Entry {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

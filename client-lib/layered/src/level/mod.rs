@@ -80,6 +80,7 @@ pub trait Leases: Send + 'static {
 
 /// The answer to asking for a key's lease.
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum Claim {
     /// The key has this entry, so there is nothing to load.
     Found(Entry),

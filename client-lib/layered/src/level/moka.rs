@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
 use super::{Claim, Entry, Item, Leases, Level, Local};
-use crate::{Result, lock};
+use crate::{Error, ErrorKind, Result, lock};
 
 /// About what an entry takes besides its key and its bytes.
 const ENTRY_OVERHEAD_BYTES: usize = 256;
@@ -24,6 +24,7 @@ struct Shared {
     /// Every change to `entries` is made under this lock, in one step with ending the key's lease.
     book: Mutex<Book>,
     endings: watch::Sender<()>,
+    max_bytes: u64,
 }
 
 #[derive(Clone)]
@@ -44,15 +45,13 @@ struct Book {
 impl Moka {
     /// Holds about this many bytes of keys, values and bookkeeping.
     pub fn new(max_bytes: u64) -> Self {
-        let weigh = |key: &String, kept: &Kept| {
-            u32::try_from(key.len() + kept.bytes.len() + ENTRY_OVERHEAD_BYTES).unwrap_or(u32::MAX)
-        };
         let entries = moka::sync::Cache::builder()
             .max_capacity(max_bytes)
-            .weigher(weigh)
+            .weigher(|key: &String, kept: &Kept| weight(key, &kept.bytes).unwrap_or(u32::MAX))
             .expire_after(AtDeadline)
             .build();
-        Self(Arc::new(Shared { entries, book: Mutex::default(), endings: watch::Sender::new(()) }))
+        let endings = watch::Sender::new(());
+        Self(Arc::new(Shared { entries, book: Mutex::default(), endings, max_bytes }))
     }
 
     /// Runs a change, and wakes the waiters if it has ended a lease.
@@ -66,14 +65,24 @@ impl Moka {
         outcome
     }
 
-    fn put(&self, book: &mut Book, item: &Item<'_>) {
+    fn put(&self, book: &mut Book, item: &Item<'_>) -> Result<()> {
         book.leases.remove(item.key);
+        // Moka would take it, and drop it later without a word.
+        if weight(item.key, item.bytes).is_none_or(|it| u64::from(it) > self.0.max_bytes) {
+            return Err(Error::new(ErrorKind::Backend, "the value is too large for the level"));
+        }
         book.last_number += 1;
         let (deadline, version) = (Instant::now() + item.ttl, book.last_number);
         self.0
             .entries
             .insert(item.key.into(), Kept { bytes: item.bytes.into(), deadline, version });
+        Ok(())
     }
+}
+
+/// `None` if it is more than moka can count.
+fn weight(key: &str, bytes: &[u8]) -> Option<u32> {
+    u32::try_from(key.len() + bytes.len() + ENTRY_OVERHEAD_BYTES).ok()
 }
 
 impl Level for Moka {
@@ -86,8 +95,7 @@ impl Level for Moka {
     }
 
     async fn write(&self, items: &[Item<'_>]) -> Result<()> {
-        self.change(|book| items.iter().for_each(|item| self.put(book, item)));
-        Ok(())
+        self.change(|book| items.iter().try_for_each(|item| self.put(book, item)))
     }
 
     async fn delete(&self, keys: &[&str]) -> Result<()> {
@@ -165,7 +173,7 @@ impl Leases for MokaLeases {
             let fill = |item: &Item<'_>| {
                 let stands = self.held.remove(item.key).is_some_and(|it| book.stands(item.key, it));
                 if stands {
-                    self.level.put(book, item);
+                    self.level.put(book, item)?;
                 }
                 Ok(stands)
             };

@@ -1,13 +1,13 @@
 //! A caller's turn at some keys: filling from the remote level, loading, and storing what is loaded.
 
 use std::pin::pin;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::SemaphorePermit;
 
-use super::progress::{Read, Source};
+use super::progress::{IN_LOADER, Read, Source};
 use crate::error::Failure;
-use crate::flights::{Landing, Leader};
+use crate::flights::{Landing, Leader, Pulse};
 use crate::layout::Stored;
 use crate::level::{Entry, Leases, Local, Remote};
 use crate::settings::Age;
@@ -21,12 +21,14 @@ pub(super) struct Turn<'a, L: Local> {
     pub(super) leases: Option<L::Leases>,
     pub(super) tasks: Vec<Task<'a>>,
     pub(super) permit: Option<SemaphorePermit<'a>>,
+    /// That of the tasks' flights, if they have any.
+    pulse: Option<Pulse>,
     began: Instant,
 }
 
 pub(super) struct Task<'a> {
     pub(super) at: usize,
-    leader: Option<Leader<'a>>,
+    pub(super) leader: Option<Leader<'a>>,
     /// Whether the local level may be filled.
     pub(super) is_leased: bool,
     /// For filling the remote level.
@@ -41,7 +43,27 @@ pub(super) struct Task<'a> {
 
 impl<'a, L: Local> Turn<'a, L> {
     pub(super) fn new(tasks: Vec<Task<'a>>) -> Self {
-        Self { leases: None, tasks, permit: None, began: Instant::now() }
+        Self { leases: None, tasks, permit: None, pulse: None, began: Instant::now() }
+    }
+
+    pub(super) fn with_pulse(self, pulse: Pulse) -> Self {
+        Self { pulse: Some(pulse), ..self }
+    }
+
+    /// Goes on with a load that is past its timeout, and keeps its followers for `patience`. After
+    /// that it may hang for good, so it must hold up neither its keys nor other loads.
+    async fn overrun<T>(&mut self, patience: Duration, load: impl Future<Output = T>) -> T {
+        let mut load = pin!(load);
+        let hoping = tokio::time::timeout(patience, &mut load);
+        let outcome = match &self.pulse {
+            Some(pulse) => pulse.during(hoping).await,
+            None => hoping.await,
+        };
+        if let Ok(outcome) = outcome {
+            return outcome;
+        }
+        self.permit = None;
+        load.await
     }
 
     pub(super) fn places(&self) -> impl Iterator<Item = usize> {
@@ -113,27 +135,26 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
     /// `None` if the load failed and older entries stand in for it.
     pub(super) async fn run_loader<T, E>(
         &mut self,
-        places: Vec<usize>,
+        turn: &mut Turn<'a, L>,
         load: impl Future<Output = Result<T, E>>,
     ) -> Result<Option<T>, Failure<E>> {
-        let stack = self.stack;
-        let (counters, start, mut load) = (&stack.counters, Instant::now(), pin!(load));
+        let (stack, places) = (self.stack, Vec::from_iter(turn.places()));
+        let (counters, start) = (&stack.counters, Instant::now());
+        let mut load = pin!(IN_LOADER.scope((), load));
         counters.add(Count::Loads, 1);
         counters
             .add(Count::Refreshes, places.iter().filter(|&&at| self.will_do(at, false)).count());
-        let outcome = 'load: {
-            if let Ok(outcome) =
-                tokio::time::timeout(stack.settings.loader_timeout, &mut load).await
-            {
-                break 'load outcome.map_err(Failure::Loader);
-            }
-            counters.add(Count::LoadTimeouts, 1);
-            // A lenient caller has no way to report it. Waiters take over when the lease ends.
-            if self.options.is_lenient && !self.can_fall_back(&places) {
-                break 'load load.await.map_err(Failure::Loader);
-            }
-            Err(Error::new(ErrorKind::Timeout, "the loader took longer than `loader_timeout`")
-                .into())
+        let mut outcome = tokio::time::timeout(stack.settings.loader_timeout, &mut load).await;
+        self.age(&places);
+        counters.add(Count::LoadTimeouts, usize::from(outcome.is_err()));
+        // A lenient caller has no way to report it.
+        if outcome.is_err() && self.options.is_lenient && !self.can_fall_back(&places) {
+            outcome = Ok(turn.overrun(stack.settings.max_wait, load).await);
+            self.age(&places);
+        }
+        let outcome = match outcome {
+            Ok(outcome) => outcome.map_err(Failure::Loader),
+            Err(_) => Err(loaded_too_long().into()),
         };
         self.note_load(start, outcome.as_ref().err().map(Failure::kind));
         match outcome {
@@ -236,6 +257,10 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
         let result = if failure.is_some() { "error" } else { "done" };
         tracing::debug!(area, op = "load", result, latency_us, error_kind, "cache load");
     }
+}
+
+fn loaded_too_long() -> Error {
+    Error::new(ErrorKind::Timeout, "the loader took longer than `loader_timeout`")
 }
 
 fn land(tasks: Vec<(Task<'_>, Stored)>, as_of: Instant) {

@@ -27,7 +27,7 @@ impl<K: ?Sized, V, L: Local, R: Remote, C: Codec<V>> Cache<K, V, L, R, C> {
             return None;
         }
         let entry = self.namer.with_name(key, |name| stack.local.peek(name))?;
-        let value = layout::decode(&*self.codec, entry.bytes()).ok()?;
+        let value = layout::decode(&*self.codec, entry.bytes())?.ok()?;
         let is_unwanted = value.is_none() && stack.settings.negative_ttl.is_zero();
         if is_unwanted || stack.settings.age_of(&entry, value.is_none()) != Age::Fresh {
             return None;
@@ -52,8 +52,8 @@ impl<K: ?Sized, V, L: Local, R: Remote, C: Codec<V>> Cache<K, V, L, R, C> {
                 name => [name?],
             };
             let mut read = Read::new(&self.stack, &*self.codec, &names, options);
-            if let Some(turn) = read.advance().await?
-                && let Some(value) = read.run_loader(turn.places().collect(), load()).await?
+            if let Some(mut turn) = read.advance().await?
+                && let Some(value) = read.run_loader(&mut turn, load()).await?
             {
                 read.store(turn, vec![value]).await?;
             }
@@ -113,9 +113,9 @@ impl<K: ?Sized, V, L: Local, R: Remote, C: Codec<V>> Cache<K, V, L, R, C> {
         };
         let mut read = Read::new(&self.stack, &*self.codec, &names, options);
         // Each turn settles at least one key.
-        while let Some(turn) = read.advance().await? {
+        while let Some(mut turn) = read.advance().await? {
             let wanted: Vec<Q> = turn.places().map(|at| keys[at].clone()).collect();
-            let loaded = read.run_loader(turn.places().collect(), load(wanted.clone())).await?;
+            let loaded = read.run_loader(&mut turn, load(wanted.clone())).await?;
             let Some(values) = loaded.map(|loaded| line_up(&wanted, loaded)) else { continue };
             read.store(turn, values).await?;
         }

@@ -34,6 +34,8 @@ impl ReadOptions {
 }
 
 /// What a read found. `None` inside it means that the source has no such value.
+///
+/// These three cover every case, so no version will add another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer<V> {
     /// Within its TTL, or just loaded.

@@ -10,6 +10,11 @@ use crate::stack::Stack;
 use crate::stats::Count;
 use crate::{Answer, Codec, Error, ReadOptions, layout};
 
+tokio::task_local! {
+    /// Set while a loader is polled. It is one for all caches, since two may read each other.
+    pub(super) static IN_LOADER: ();
+}
+
 pub(super) struct Read<'a, V, L, R, C> {
     pub(super) stack: &'a Arc<Stack<L, R>>,
     pub(super) codec: &'a C,
@@ -19,8 +24,12 @@ pub(super) struct Read<'a, V, L, R, C> {
     pub(super) began: Instant,
     /// The time in rounds that led to no load.
     pub(super) waited: Duration,
-    /// Why a miss may not be one, which matters to a read that does not load.
+    /// A level's failure, after which a miss may not be one. It matters to a read that does not load.
     pub(super) trouble: Option<Error>,
+    /// Whether a loader makes this read.
+    pub(super) is_nested: bool,
+    /// Whether every look at a level has found it down.
+    pub(super) is_cut_off: bool,
     furthest: Source,
 }
 
@@ -29,7 +38,11 @@ pub(super) struct Slot<V> {
     pub(super) answer: Answer<V>,
     /// Where that came from.
     source: Source,
+    /// When its level drops it.
+    deadline: Option<Instant>,
     is_settled: bool,
+    /// Why the key's entry was of no use.
+    pub(super) undecodable: Option<Error>,
     /// The version of the local entry that is to be replaced.
     pub(super) outdated: Option<u64>,
     pub(super) follower: Option<Follower>,
@@ -69,7 +82,9 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
         let slot = |_| Slot {
             answer: Answer::Miss,
             source: Source::Nowhere,
+            deadline: None,
             is_settled: false,
+            undecodable: None,
             outdated: None,
             follower: None,
         };
@@ -82,6 +97,8 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
             began: Instant::now(),
             waited: Duration::ZERO,
             trouble: None,
+            is_nested: IN_LOADER.try_with(|()| ()).is_ok(),
+            is_cut_off: true,
             furthest: Source::Local,
         }
     }
@@ -100,13 +117,13 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
     }
 
     /// `None` if the bytes are of no use to this read.
-    pub(super) fn decode(&mut self, bytes: &[u8]) -> Option<Option<V>> {
-        match layout::decode(self.codec, bytes) {
+    pub(super) fn decode(&mut self, at: usize, bytes: &[u8]) -> Option<Option<V>> {
+        match layout::decode(self.codec, bytes)? {
             Ok(None) if self.options.needs_value => None,
             Ok(value) => Some(value),
             Err(error) => {
                 self.stack.counters.add(Count::DecodeErrors, 1);
-                self.trouble = Some(error);
+                self.slots[at].undecodable = Some(error);
                 None
             }
         }
@@ -118,18 +135,39 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
         if source == Source::Local {
             self.slots[at].outdated = Some(entry.version());
         }
-        let value = self.decode(entry.bytes())?;
+        let value = self.decode(at, entry.bytes())?;
         if value.is_none() && settings.negative_ttl.is_zero() {
             return None;
         }
         let (age, slot) = (settings.age_of(entry, value.is_none()), &mut self.slots[at]);
-        match age {
-            Age::Fresh => self.answer(at, value, source),
-            Age::Due => (slot.answer, slot.source) = (Answer::Fresh(value), source),
-            Age::Stale if matches!(slot.answer, Answer::Fresh(_)) => {}
-            Age::Stale => (slot.answer, slot.source) = (Answer::Stale(value), Source::Stale),
-        }
+        (slot.answer, slot.source) = match age {
+            Age::Fresh => {
+                self.answer(at, value, source);
+                return Some(age);
+            }
+            Age::Due => (Answer::Fresh(value), source),
+            Age::Stale if matches!(slot.answer, Answer::Fresh(_)) => return Some(age),
+            Age::Stale => (Answer::Stale(value), Source::Stale),
+        };
+        // How long a doubtful entry is served is for the daemon to say.
+        slot.deadline = entry.deadline().filter(|_| !entry.is_doubtful());
         Some(age)
+    }
+
+    /// Brings the entries that are kept to fall back on up to date, after a wait or a load.
+    pub(super) fn age(&mut self, places: &[usize]) {
+        for &at in places {
+            let slot = &mut self.slots[at];
+            let Some(deadline) = slot.deadline else { continue };
+            let left = deadline.saturating_duration_since(Instant::now());
+            if left.is_zero() {
+                (slot.answer, slot.source) = (Answer::Miss, Source::Nowhere);
+            } else if left <= self.stack.settings.stale_for
+                && let Answer::Fresh(value) = &mut slot.answer
+            {
+                (slot.answer, slot.source) = (Answer::Stale(value.take()), Source::Stale);
+            }
+        }
     }
 
     pub(super) fn answer(&mut self, at: usize, value: Option<V>, source: Source) {
@@ -169,6 +207,7 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
 
     /// Settles the key if it has an answer that beats waiting, and tells whether it did.
     pub(super) fn make_do(&mut self, at: usize) -> bool {
+        self.age(&[at]);
         let will_do = self.will_do(at, self.options.allows_stale);
         if will_do {
             self.settle(at);

@@ -5,9 +5,11 @@
 
 use std::time::{Duration, Instant};
 
+use tokio::sync::SemaphorePermit;
+
 use super::fill::{Task, Turn};
 use super::progress::{Read, Source};
-use crate::flights::Role;
+use crate::flights::{Pulse, Role};
 use crate::level::{Claim, Leases, Local, Remote};
 use crate::stack::Side;
 use crate::{Codec, Error, ErrorKind, Result};
@@ -29,30 +31,58 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
                 Err(error) => error,
             };
             let open = self.open();
+            self.age(&open);
             if open.is_empty() || error.kind() == ErrorKind::Timeout && self.fall_back(&open) {
                 break;
             }
             if !self.options.is_lenient {
                 return Err(error);
             }
-            return Ok(Some(Turn::new(open.into_iter().map(|at| Task::new(at, None)).collect())));
+            return Ok(self.go_alone().await);
         }
         Ok(None)
     }
 
-    async fn round(&mut self) -> Result<Option<Turn<'a, L>>> {
+    /// A lenient read cannot fail, so it loads without a lease, but still within `max_loads`.
+    async fn go_alone(&mut self) -> Option<Turn<'a, L>> {
+        let permit = self.permit().await;
+        // The load that it gave up on may have ended meanwhile.
+        self.look_around().await;
+        let mut turn = Turn::new(self.open().into_iter().map(|at| Task::new(at, None)).collect());
+        turn.permit = permit;
+        Some(turn).filter(|turn| !turn.tasks.is_empty())
+    }
+
+    /// A loader's own read does not wait for one, since the loads that hold them may all be such.
+    async fn permit(&mut self) -> Option<SemaphorePermit<'a>> {
+        let turns = &self.stack.turns;
+        if self.is_nested { turns.try_acquire().ok() } else { turns.acquire().await.ok() }
+    }
+
+    /// Takes what can be had without a lease, and tells whether the local level answered.
+    async fn look_around(&mut self) -> bool {
         self.take_landings();
         let has_local = self.look(Side::Local).await;
         if !has_local {
             // With a local level, the remote one is read under a lease, so that it can be filled.
             self.look(Side::Remote).await;
         }
+        has_local
+    }
+
+    async fn round(&mut self) -> Result<Option<Turn<'a, L>>> {
+        let has_local = self.look_around().await;
+        if self.open().is_empty() {
+            return Ok(None);
+        }
         if self.options.does_not_load {
             return self.end_without_loading(has_local).await.map(|()| None);
         }
-        let tasks = self.join_flights();
+        let pulse = Pulse::new(self.stack.settings.lease_time());
+        let tasks = self.join_flights(&pulse);
         if !tasks.is_empty() {
-            return self.lead(tasks).await;
+            let turn = pulse.during(self.lead(tasks)).await?;
+            return Ok(turn.map(|turn| turn.with_pulse(pulse)));
         }
         let patience = self.patience();
         if let Some(follower) = self.slots.iter_mut().find_map(|slot| slot.follower.as_mut()) {
@@ -68,8 +98,8 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
     fn take_landings(&mut self) {
         for at in self.open() {
             if let Some(follower) = self.slots[at].follower.take_if(|it| it.is_over())
-                && let Some(landing) = follower.take(self.began)
-                && let Some(value) = self.decode(&landing.value.bytes)
+                && let Some(landing) = follower.take(self.began, self.is_cut_off)
+                && let Some(value) = self.decode(at, &landing.value.bytes)
             {
                 self.answer(at, value, Source::Shared);
             }
@@ -91,6 +121,8 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
             _ => return false,
         };
         let has_answered = read.is_ok();
+        // A level that is only owed a delete still takes those of other processes.
+        self.is_cut_off &= !has_answered && stack.health(side).is_down();
         let entries = read.unwrap_or_else(|error| {
             self.trouble = Some(error);
             // A daemon that hangs can still be read.
@@ -104,11 +136,11 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
     }
 
     /// Returns the keys that this caller leads.
-    fn join_flights(&mut self) -> Vec<Task<'a>> {
+    fn join_flights(&mut self, pulse: &Pulse) -> Vec<Task<'a>> {
         let (stack, keys, mut tasks) = (self.stack, self.keys, Vec::new());
         for at in self.open() {
             if self.slots[at].follower.is_none() {
-                match stack.flights.join(&keys[at], stack.settings.lease_time()) {
+                match stack.flights.join(&keys[at], pulse, self.is_nested) {
                     Role::Leader(leader) => tasks.push(Task::new(at, Some(leader))),
                     Role::Follower(_) if self.make_do(at) => {}
                     Role::Follower(follower) => self.slots[at].follower = Some(follower),
@@ -122,13 +154,16 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
         let (stack, patience) = (self.stack, self.patience());
         let deadline = tokio::time::Instant::now() + patience;
         let mut permit = stack.turns.try_acquire().ok();
-        if permit.is_none() {
+        if permit.is_none() && !self.is_nested {
             tasks.retain(|task| !self.make_do(task.at));
             if tasks.is_empty() {
                 return Ok(None);
             }
-            let turn = tokio::time::timeout_at(deadline, stack.turns.acquire()).await;
-            permit = turn.map_err(|_| waited_too_long())?.ok();
+            let leaders = || tasks.iter().filter_map(|task| task.leader.as_ref());
+            leaders().for_each(|leader| leader.set_queued(true));
+            let waited = tokio::time::timeout_at(deadline, self.permit()).await;
+            permit = waited.map_err(|_| waited_too_long())?;
+            leaders().for_each(|leader| leader.set_queued(false));
         }
         let mut turn = Turn::new(tasks);
         turn.permit = permit;
@@ -198,7 +233,7 @@ impl<'a, V, L: Local, R: Remote, C: Codec<V>> Read<'a, V, L, R, C> {
         }
         for at in self.open() {
             if !self.make_do(at) {
-                self.trouble.take().map_or(Ok(()), Err)?;
+                self.slots[at].undecodable.take().or(self.trouble.take()).map_or(Ok(()), Err)?;
                 self.miss(at);
             }
         }

@@ -7,9 +7,10 @@ use std::pin::pin;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
-use localcached_layered::{Answer, Cache, ErrorKind, ReadOptions};
+use localcached_layered::level::{Item, Level};
+use localcached_layered::{Answer, Cache, ErrorKind, Format, Moka, ReadOptions};
 
-use crate::common::{AREA, HOUR, Source, cached, done, fresh, settle, some};
+use crate::common::{AREA, HOUR, Source, cached, done, fresh, settle, some, until};
 use crate::{builder, moka};
 
 const BRIEF: Duration = Duration::from_millis(20);
@@ -118,4 +119,43 @@ async fn an_entry_of_another_type_is_loaded_again_and_one_that_cannot_be_encoded
 
     assert_eq!(pairs.set(&1, &not_json).await.unwrap_err().kind(), ErrorKind::Serialization);
     assert_eq!(cached(&names, 1).await, Answer::Miss);
+}
+
+#[tokio::test]
+async fn an_unknown_mark_is_a_miss_and_not_a_bad_entry() {
+    let level = moka();
+    let cache = builder(&level).build().await.unwrap();
+    let item = |key, bytes| Item::new(key, bytes, Format::Raw, HOUR);
+    level.write(&[item("shop:name:1", b"\xC1lc:later"), item("shop:name:2", b"{")]).await.unwrap();
+    assert_eq!((cached(&cache, 1).await, cache.stats().decode_errors), (Answer::Miss, 0));
+    let load = |ids| async { Source::default().load_many(ids).await };
+    let error = cache.mget_with(&[1, 2], ReadOptions::new().do_not_load(), load).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Serialization);
+}
+
+#[tokio::test]
+async fn an_entry_that_expires_during_its_failed_refresh_is_no_longer_fresh() {
+    let stale = Ok(Answer::Stale(some("old")));
+    for (stale_for, expected) in [(HOUR, stale), (Duration::ZERO, Err(ErrorKind::Loader))] {
+        let level = moka();
+        let build = || builder(&level).stale_for(stale_for);
+        let cache = build().refresh_ahead(HOUR).build().await.unwrap();
+        build().local_ttl(10 * BRIEF).build().await.unwrap().set(&1, &"old".into()).await.unwrap();
+        let load = async || {
+            until("it expires", async || cached(&cache, 1).await == Answer::Miss).await;
+            Err(io::Error::other("broken"))
+        };
+        let answer = cache.get_with(&1, ReadOptions::new(), load).await;
+        assert_eq!(answer.map_err(|error| error.kind()), expected);
+    }
+}
+
+#[tokio::test]
+async fn a_value_too_large_for_moka_fails_a_set_and_is_read_uncached() {
+    let (cache, huge) = (builder(&Moka::new(4096)).build().await.unwrap(), "x".repeat(4096));
+    cache.set(&1, &"old".into()).await.unwrap();
+    let error = cache.set(&1, &huge).await.unwrap_err();
+    assert!(error.kind() == ErrorKind::Backend && !error.is_outage());
+    assert_eq!(Source::of(&[(1, &huge)]).get(&cache, 1).await.unwrap(), some(&huge));
+    assert_eq!(cached(&cache, 1).await, Answer::Miss);
 }

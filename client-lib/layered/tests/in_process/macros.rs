@@ -75,8 +75,8 @@ impl Service {
     }
 
     #[cache_evict(cache = self.names, key = id, before = true)]
-    async fn remove_first(&self, id: u64) -> io::Result<()> {
-        self.source.load(id).await.map(drop)
+    async fn reload(&self, id: u64) -> io::Result<Option<String>> {
+        self.name(id).await
     }
 
     #[cache_evict_batch(cache = self.names, keys = ids)]
@@ -130,7 +130,7 @@ async fn cacheable_batch_gives_the_body_the_missing_keys() {
 }
 
 #[tokio::test]
-async fn puts_and_evictions_follow_a_body_that_succeeds() {
+async fn puts_follow_a_body_that_succeeds_and_evictions_any_body() {
     let mut service = Service::new(PATIENCE).await;
     assert_eq!(service.rename(1, "al".into()).await.unwrap(), "al!");
     assert_eq!(service.shout(2).await.unwrap(), some("BOB"));
@@ -141,15 +141,52 @@ async fn puts_and_evictions_follow_a_body_that_succeeds() {
 
     service.source.fail(true);
     service.rename(1, "no".into()).await.unwrap_err();
-    service.remove(2).await.unwrap_err();
-    service.remove_first(3).await.unwrap_err();
-    assert_eq!(all().await, [fresh("al"), fresh("BOB"), Answer::Miss]);
+    assert_eq!(all().await, [Answer::Miss, fresh("BOB"), Answer::Fresh(None)]);
+    service.shout(2).await.unwrap_err();
+    service.remove(3).await.unwrap_err();
+    assert_eq!(all().await, [Answer::Miss, Answer::Miss, Answer::Miss]);
 
     service.source.fail(false);
+    service.many(&[1, 2, 3]).await.unwrap();
     service.remove(2).await.unwrap();
-    assert_eq!(all().await, [fresh("al"), Answer::Miss, Answer::Miss]);
+    assert_eq!(all().await, [fresh("ada"), Answer::Miss, Answer::Fresh(None)]);
     assert_eq!(service.remove_many(vec![1, 3]).await.unwrap(), 1);
-    assert_eq!(cached(&names, 1).await, Answer::Miss);
+    assert_eq!(all().await, [Answer::Miss, Answer::Miss, Answer::Miss]);
+}
+
+#[tokio::test]
+async fn an_inner_macros_error_does_not_keep_an_outer_one_from_deleting() {
+    #[cache_evict(cache = service.lengths, key = "", on_cache_error = "propagate")]
+    #[cache_evict(cache = service.names, key = 1)]
+    #[cache_put(cache = service.names, key = 2, value = String::from("new"))]
+    async fn change(service: &Service) -> Result<(), Error> {
+        Ok(())
+    }
+    let service = Service::new(PATIENCE).await;
+    service.many(&[1, 2]).await.unwrap();
+    assert_eq!(change(&service).await.unwrap_err().kind(), ErrorKind::Config);
+    for id in [1, 2] {
+        assert_eq!(cached(&service.names, id).await, Answer::Miss);
+    }
+}
+
+#[tokio::test]
+async fn before_deletes_only_before() {
+    let service = Service::new(PATIENCE).await;
+    service.names.set(&1, &"old".into()).await.unwrap();
+    assert_eq!(service.reload(1).await.unwrap(), some("ada"));
+    assert_eq!(cached(&service.names, 1).await, fresh("ada"));
+}
+
+#[tokio::test]
+async fn cache_put_evaluates_its_cache_once() {
+    #[cache_put(cache = shards.next().unwrap(), key = 1)]
+    async fn put(shards: &mut std::slice::Iter<'_, Names>) -> io::Result<String> {
+        Ok("ada".into())
+    }
+    let shards = [builder(&moka()).build().await.unwrap()];
+    put(&mut shards.iter()).await.unwrap();
+    assert_eq!(cached(&shards[0], 1).await, fresh("ada"));
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod failures;
+mod flights;
 mod macros;
 mod observing;
 mod reading;

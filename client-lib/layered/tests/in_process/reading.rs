@@ -5,7 +5,9 @@ use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use localcached_layered::level::Local;
-use localcached_layered::{Answer, Cache, Codec, ErrorKind, MessagePack, ReadOptions, Result};
+use localcached_layered::{
+    Answer, Cache, Codec, ErrorKind, Json, MessagePack, ReadOptions, Result,
+};
 
 use crate::common::{AREA, HOUR, Source, cached, done, fresh, scenarios, settle, some, until};
 use crate::{builder, moka};
@@ -158,4 +160,12 @@ async fn the_stored_bytes_are_the_codecs_unless_they_look_like_a_mark() {
         assert_eq!(level.peek(&format!("{AREA}:{id}")).unwrap().bytes(), stored);
     }
     assert_eq!(cache.stats().loads, 4);
+}
+
+#[test]
+fn json_keeps_finite_floats_exactly_and_loses_nan() {
+    let floats = Vec::from_iter((1..1000).map(|it| f64::from(it).sqrt() / 7e9));
+    let back: Vec<f64> = Json.decode(&Json.encode(&floats).unwrap()).unwrap();
+    assert!(back == floats);
+    assert_eq!(Json.encode(&f64::NAN).unwrap(), b"null");
 }

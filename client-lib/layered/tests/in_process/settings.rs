@@ -15,6 +15,10 @@ async fn a_wrong_setting_is_named() {
         ("area", area("shop")),
         ("area", area("shop::name")),
         ("area", area("shop:*")),
+        ("area", area("shop:user:prefs")),
+        ("env", area(AREA).env("")),
+        ("env", area(AREA).env("a:b")),
+        ("env", area(AREA).env("e".repeat(128))),
         ("area", area(&format!("shop:{}", "n".repeat(124)))),
         ("mode", builder(&level).mode(Mode::Both)),
         ("broadcast", builder(&level).broadcast(true)),
@@ -40,6 +44,8 @@ async fn the_settings_can_be_read_back() {
     let cache = builder(&moka()).stale_for(HOUR).build().await.unwrap();
     let settings = cache.settings();
     assert_eq!((&*settings.area, settings.mode, settings.stale_for), (AREA, Mode::Local, HOUR));
+    let cache = builder(&moka()).env("test").build().await.unwrap();
+    assert_eq!(cache.settings().area, "test:shop:name");
 }
 
 #[test]

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use localcached_client::{AsyncClient, Format};
-use localcached_layered::{Answer, Arena, Cache, ConnectOptions, ErrorKind, ReadOptions};
+use localcached_layered::{
+    Answer, Arena, AsyncClient, ConnectOptions, ErrorKind, Format, ReadOptions,
+};
 use nix::sys::signal::Signal;
 
 use crate::common::{HOUR, Source, cached, done, fresh, scenarios, settle, some, until};
@@ -155,10 +156,15 @@ async fn a_value_that_is_too_large_is_shared_and_does_not_keep_others_out() {
     assert_eq!(source.mget(&cache, &[1, 2]).await.unwrap()[&1], some(&huge));
     assert_eq!((cached(&cache, 1).await, cached(&cache, 2).await), (Answer::Miss, fresh("bob")));
 
-    let (holder, follower) = (source.stall(&cache, 1).await, source.spawn_get(&cache, 1));
+    // No level has vouched for the load that they found under way, so they share the next.
+    let holder = source.stall(&cache, 1).await;
+    let followers = [(); 3].map(|()| source.spawn_get(&cache, 1));
     settle().await;
     source.hold(false);
-    assert!(done(holder).await == done(follower).await && source.loads() == 2);
+    for task in followers.into_iter().chain([holder]) {
+        assert!(done(task).await == some(&huge));
+    }
+    assert_eq!(source.loads(), 3);
 
     assert_eq!(cache.set(&2, &huge).await.unwrap_err().kind(), ErrorKind::Backend);
     assert_eq!(cached(&cache, 2).await, Answer::Miss);
@@ -167,10 +173,11 @@ async fn a_value_that_is_too_large_is_shared_and_does_not_keep_others_out() {
 #[tokio::test]
 async fn an_area_that_breaks_the_daemons_key_rule_is_reported() {
     let (daemon, source) = (Server::daemon(&["--keys", "env"]), Source::of(&[(1, "ada")]));
-    let build = |area| Cache::builder(area).local(daemon.arena()).build();
-    let error = source.get(&build("shop:name").await.unwrap(), 1).await.unwrap_err();
+    let error = source.get(&builder(daemon.arena()).build().await.unwrap(), 1).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Config);
-    assert_eq!(source.get(&build("test:shop:name").await.unwrap(), 1).await.unwrap(), some("ada"));
+    let cache = builder(daemon.arena()).env("test").build().await.unwrap();
+    assert_eq!(source.get(&cache, 1).await.unwrap(), some("ada"));
+    assert!(daemon.client().get("test:shop:name:1").unwrap().is_some());
 }
 
 #[test]

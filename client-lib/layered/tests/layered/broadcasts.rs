@@ -1,6 +1,7 @@
 //! Changes told to other instances, each of which has a local level of its own.
 
 use localcached_layered::{Answer, Mode, Moka, Redis};
+use nix::sys::signal::Signal;
 
 use crate::common::{Names, Source, cached, done, fresh, some, until};
 use crate::servers::Server;
@@ -57,6 +58,7 @@ async fn a_malformed_message_is_counted_and_later_ones_are_heard() {
         "",
         "\0\u{ff}",
         "{}",
+        r#"["",[],true]"#,
         r#"{"keys":[1]}"#,
         r#"{"keys":["shop:name:1","other:area:1"]}"#,
         &nested,
@@ -96,4 +98,17 @@ async fn after_a_gap_in_the_messages_every_local_copy_goes() {
         recovered(&cache).await;
         assert_eq!(cached(&cache, 1).await, Answer::Miss);
     }
+}
+
+#[tokio::test]
+async fn a_change_is_made_locally_before_it_is_told() {
+    let redis = Server::redis();
+    let cache = instance(&redis, Mode::Local).await;
+    redis.signal(Signal::SIGSTOP);
+    let setter = cache.clone();
+    let setting = tokio::spawn(async move { setter.set(&1, &"new".into()).await });
+    until("it is stored", async || cached(&cache, 1).await == fresh("new")).await;
+    assert!(!setting.is_finished());
+    redis.signal(Signal::SIGCONT);
+    done(setting).await;
 }

@@ -1,13 +1,18 @@
 //! Redis as the remote level, alone and behind the arena.
 
+use std::io::{Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
 use std::pin::pin;
+use std::sync::mpsc;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
-use localcached_layered::{Answer, ErrorKind, Mode};
+use localcached_layered::level::Level;
+use localcached_layered::{Answer, ErrorKind, Format, Mode, Moka, ReadOptions, Redis};
 use nix::sys::signal::Signal;
 
-use crate::common::{HOUR, Source, cached, done, fresh, scenarios, some, until};
+use crate::common::{HOUR, PATIENCE, Source, cached, done, fresh, scenarios, some, until};
 use crate::servers::Server;
 use crate::{at_once, builder, recovered};
 
@@ -141,7 +146,7 @@ async fn deletes_that_redis_missed_are_made_when_it_is_back() {
         redis.stop();
         assert_eq!(cache.mdel(&Vec::from_iter(ids)).await.unwrap_err().kind(), ErrorKind::Backend);
         // As another process might, whose link to Redis was better.
-        daemon.client().set("shop:name:1", r#""old""#, localcached_layered::Format::Json).unwrap();
+        daemon.client().set("shop:name:1", r#""old""#, Format::Json).unwrap();
         redis.launch();
         recovered(&cache).await;
         assert_eq!((cached(&cache, 1).await, redis.say::<u64>(&["DBSIZE"])), (Answer::Miss, left));
@@ -183,4 +188,74 @@ async fn a_delete_waits_for_a_replica_to_be_promoted() {
     redis.say::<()>(&["REPLICAOF", "NO", "ONE"]);
     recovered(&cache).await;
     assert_eq!(redis.say::<u64>(&["DBSIZE"]), 0);
+}
+
+#[tokio::test]
+async fn a_bad_local_entry_that_redis_makes_up_for_does_not_fail_another_keys_miss() {
+    let (daemon, redis) = (Server::daemon(&[]), Server::redis());
+    let cache = builder(daemon.arena()).remote(redis.level()).build().await.unwrap();
+    cache.set(&1, &"ada".into()).await.unwrap();
+    daemon.client().set("shop:name:1", "{", Format::Raw).unwrap();
+    let (source, options) = (Source::default(), ReadOptions::new().do_not_load());
+    let all = cache.mget_with(&[1, 2], options, |ids| source.load_many(ids)).await.unwrap();
+    assert_eq!((&all[&1], &all[&2]), (&fresh("ada"), &Answer::Miss));
+}
+
+/// A proxy that stalls a connection at a request with `late` in it, and hands over the server's end
+/// and the request.
+fn stalling_proxy(socket: &Path, redis: &Server) -> mpsc::Receiver<(UnixStream, Vec<u8>)> {
+    let (listener, target) = (UnixListener::bind(socket).unwrap(), redis.socket());
+    let (sender, stalled) = mpsc::channel();
+    std::thread::spawn(move || {
+        for mut client in listener.incoming().flatten() {
+            let (mut server, sender) = (UnixStream::connect(&target).unwrap(), sender.clone());
+            let (mut from, mut to) = (server.try_clone().unwrap(), client.try_clone().unwrap());
+            std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+            std::thread::spawn(move || {
+                let mut bytes = [0; 4096];
+                while let Ok(len @ 1..) = client.read(&mut bytes) {
+                    if bytes[..len].windows(4).any(|it| it == b"late") {
+                        return sender.send((server, bytes[..len].to_vec())).unwrap();
+                    }
+                    let _ = server.write_all(&bytes[..len]);
+                }
+            });
+        }
+    });
+    stalled
+}
+
+#[tokio::test]
+async fn a_set_that_timed_out_cannot_land_after_a_later_one() {
+    let (redis, folder) = (Server::redis(), tempfile::tempdir().unwrap());
+    let socket = folder.path().join("proxy");
+    let stalled = stalling_proxy(&socket, &redis);
+    let level = Redis::new(&format!("redis+unix://{}", socket.display())).unwrap();
+    let cache = builder(Moka::new(1 << 20)).remote(level).build().await.unwrap();
+    recovered(&cache).await;
+    assert!(cache.set(&1, &"late".into()).await.unwrap_err().is_outage());
+    recovered(&cache).await;
+    cache.set(&1, &"new".into()).await.unwrap();
+    let (mut server, request) = stalled.recv_timeout(PATIENCE).unwrap();
+    assert!(server.write_all(&request).is_err(), "the old connection is still open");
+    assert_eq!(cached(&cache, 1).await, fresh("new"));
+}
+
+#[tokio::test]
+async fn reconnecting_closes_nobody_elses_connection_and_needs_no_rights() {
+    let mut redis = Server::redis();
+    let level = redis.level();
+    level.check().await.unwrap();
+    redis.stop();
+    redis.launch();
+    // It gets the id that the level had.
+    let mut other = redis::Client::open(redis.redis_url()).unwrap().get_connection().unwrap();
+    redis::cmd("PING").exec(&mut other).unwrap();
+    level.check().await.unwrap();
+    redis::cmd("PING").exec(&mut other).unwrap();
+
+    redis.say::<()>(&["CLIENT", "KILL", "TYPE", "normal"]);
+    redis.say::<()>(&["ACL", "SETUSER", "default", "-@dangerous"]);
+    level.check().await.unwrap();
+    assert!(level.read(&["shop:name:1"]).await.unwrap()[0].is_none());
 }
