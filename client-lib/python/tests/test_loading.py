@@ -2,10 +2,14 @@
 
 import asyncio
 import enum
+import functools
 import os
 import pickle
 import signal
-from datetime import date
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from decimal import Decimal
+from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -105,6 +109,57 @@ def test_cached_tells_arguments_apart(cache):
     assert cached(cache, "a:b")(lambda: 5)() == 5
     with pytest.raises(TypeError, match="`key` function"):
         echo(object())
+
+
+def test_the_format_of_keys_is_fixed(cache):
+    key = cached(cache, "a:b")(lambda value: None).key
+    noon, paris = datetime(2026, 1, 2, 12, tzinfo=UTC), ZoneInfo("Europe/Paris")
+    for value, text in [
+        ((None, True, 1, 1.5, "é", b"x"), r"tuple(None,True,1,1.5,'\xe9',b'x')"),
+        ([Decimal("1.0"), {8, 0}], "list(Decimal('1.0'),set(0,8))"),
+        (UUID(int=0), "UUID('00000000-0000-0000-0000-000000000000')"),
+        ({"b": 1, "a": 2}, "dict(tuple('b',1),tuple('a',2))"),
+        (enum.Enum("Colour", "RED", module="shop").RED, "shop.Colour(1)"),
+        (noon.date(), "datetime.date(2026, 1, 2)"),
+        (timedelta(1), "datetime.timedelta(days=1)"),
+        (time(12, fold=1), "time(12:00:00,None,1)"),
+        (noon, "datetime(2026-01-02T12:00:00+00:00,timezone('UTC'),0)"),
+        (noon.astimezone(paris), "datetime(2026-01-02T13:00:00+01:00,ZoneInfo('Europe/Paris'),0)"),
+    ]:
+        assert key(value) == f"a:b:{text}"
+    key = cached(cache, "a:b")(lambda first, *args, **keywords: None).key
+    assert key(1, 2, b=3, a=4) == "a:b:1,tuple(2),dict(tuple('a',4),tuple('b',3))"
+
+
+def test_cached_tells_zones_apart_or_refuses_them(cache):
+    key = cached(cache, "a:b")(lambda value: None).key
+    hour = timedelta(hours=1)
+    zones = [ZoneInfo("Europe/Paris"), ZoneInfo("Africa/Lagos"), timezone(hour)]
+    zones += [timezone(hour, "Europe/Paris"), None]
+    times = [time(tzinfo=zone, fold=fold) for zone in zones for fold in (0, 1)]
+    times += [datetime.combine(date(2026, 1, 2), each) for each in times]
+    assert len(set(map(key, times))) == len(times)
+
+    class Other(tzinfo):
+        def utcoffset(self, _):
+            return hour
+
+    with pytest.raises(TypeError, match="Other cannot be part of a key"):
+        key(time(tzinfo=Other()))
+
+
+def test_cached_goes_by_the_arguments_of_a_decorator(cache):
+    def page(size=10):
+        return size
+
+    @functools.wraps(page)
+    def larger(size=50):
+        return page(size)
+
+    sized = cached(cache, "a:b")(larger)
+    assert (sized(), sized(10)) == (50, 10)
+    sized = cached(cache, "a:c")(functools.lru_cache(page))
+    assert (sized(), sized(20)) == (10, 20)
 
 
 def test_cached_takes_methods_coroutines_and_codecs(cache):
