@@ -10,7 +10,7 @@ from django.core.exceptions import ImproperlyConfigured
 from django.test import override_settings
 
 import localcached
-from support import HOUR, PATIENCE, in_thread, never, until, waits
+from support import HOUR, PATIENCE, in_thread, loading, never, until, waits
 
 settings.configure(SECRET_KEY="for the tests")
 
@@ -103,6 +103,68 @@ def test_get_or_set_loads_once(backend, raw):
     second = in_thread(lambda: asyncio.run(backend.aget_or_set("key", never)))
     assert backend.get_or_set("key", never) == first.result() == second.result() == ["loaded"]
     assert backend.get_or_set("plain", 5) == backend.get("plain") == 5
+
+
+@pytest.fixture(params=["blocking", "asyncio"])
+def get_or_set(request):
+    if request.param == "asyncio":
+        return lambda backend, *args: asyncio.run(backend.aget_or_set(*args))
+    return lambda backend, *args: backend.get_or_set(*args)
+
+
+def test_get_or_set_does_without_a_load_that_outlasts_max_wait(make, raw, get_or_set):
+    backend = make(OPTIONS={"max_wait": 0.05})
+    with loading(raw, ":1:key"):
+        assert get_or_set(backend, "key", lambda: "ours") == "ours"
+    assert backend.get("key") == "ours"
+
+
+def test_get_or_set_is_taken_over_after_lease_time(make, raw, get_or_set):
+    def load():
+        return raw.get_or_load(":1:key", lambda: b"7", max_wait=PATIENCE)
+
+    assert get_or_set(make(OPTIONS={"lease_time": 0.05}), "key", load) == 7
+
+
+def test_get_or_set_passes_on_the_timeout_of_its_own_callable(backend, get_or_set):
+    runs = []
+
+    def load():
+        runs.append(None)
+        raise localcached.TimedOutError("its own")
+
+    with pytest.raises(localcached.TimedOutError, match="its own"):
+        get_or_set(backend, "key", load)
+    assert len(runs) == 1
+
+
+@pytest.mark.parametrize("write", ["add", "set"])
+def test_get_or_set_returns_the_value_that_won(backend, get_or_set, write):
+    def load():
+        getattr(backend, write)("key", "theirs")
+        return "ours"
+
+    assert get_or_set(backend, "key", load) == backend.get("key") == "theirs"
+
+
+def test_get_or_set_does_not_store_what_was_deleted_meanwhile(backend, get_or_set):
+    def load():
+        backend.delete("key")
+        return "ours"
+
+    assert get_or_set(backend, "key", load) == "ours" and "key" not in backend
+
+
+def test_a_counter_that_is_deleted_during_incr_gets_a_deadline(backend, raw, monkeypatch):
+    def view_and_delete(key):
+        view = raw.view(key)
+        raw.delete(key)
+        return view
+
+    backend.set("n", 5, None)
+    assert backend.incr("n") == 6 and raw.view(":1:n").ttl is None
+    monkeypatch.setattr(backend._client, "view", view_and_delete)
+    assert backend.incr("n") == 1 and raw.view(":1:n").ttl is not None
 
 
 def test_clear_empties_only_its_region(backend, cache):

@@ -14,12 +14,21 @@ from django.utils.encoding import force_bytes
 
 from ._async_client import AsyncClient
 from ._client import Client
+from ._errors import TimedOutError
 from ._signed import SignedPickle
 from ._types import TIMEOUT, Path
 
 __all__ = ["LocalcachedCache"]
 
-_OPTIONS = {"region": "django", "timeout": TIMEOUT, "signed": True}
+_OPTIONS = {
+    "region": "django",
+    "timeout": TIMEOUT,
+    "signed": True,
+    # Long, since a load that is taken over is not stored. A hung one costs a waiter `max_wait`.
+    "lease_time": 600.0,
+    # Less than the 30 s after which gunicorn kills a worker.
+    "max_wait": 20.0,
+}
 _MISSING = object()
 
 # Django makes a backend for each thread and async request. They share a client for each setting.
@@ -27,7 +36,10 @@ _clients: dict[tuple[Path, float, str], Client] = {}
 
 
 class LocalcachedCache(BaseCache):
-    """`LOCATION` is the socket. `OPTIONS` may have `region`, `timeout` and `signed`."""
+    """`LOCATION` is the socket.
+
+    `OPTIONS` may have `region`, `timeout`, `signed`, `lease_time` and `max_wait`.
+    """
 
     def __init__(self, location: Path, params: dict[str, Any]) -> None:
         super().__init__(params)
@@ -42,6 +54,7 @@ class LocalcachedCache(BaseCache):
         secrets = [settings.SECRET_KEY, *settings.SECRET_KEY_FALLBACKS] if options["signed"] else []
         self._codec = SignedPickle([force_bytes(secret) for secret in secrets])
         self._address = (location, options["timeout"], options["region"])
+        self._lease_time, self._max_wait = options["lease_time"], options["max_wait"]
 
     def get(self, key: str, default: Any = None, version: int | None = None) -> Any:
         key = self.make_and_validate_key(key, version)
@@ -60,15 +73,28 @@ class LocalcachedCache(BaseCache):
     def get_or_set(
         self, key: str, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> Any:
-        """A callable `default` runs once for the whole host."""
+        """A callable `default` runs once for the whole host, unless it outlasts `max_wait`."""
         ttl = self._ttl(timeout)
         if callable(default) and ttl != 0:
             name = self.make_and_validate_key(key, version)
-            stored = self._client.get_or_load(
-                name, lambda: self._codec.dumps(name, default()), ttl=ttl
-            )
+            has_run = False
+
+            def load() -> bytes:
+                nonlocal has_run
+                has_run = True
+                return self._codec.dumps(name, default())
+
+            try:
+                stored = self._client.get_or_load(
+                    name, load, ttl=ttl, lease_time=self._lease_time, max_wait=self._max_wait
+                )
+            except TimedOutError:
+                if has_run:
+                    raise
+                stored = None
             if (value := self._codec.loads(name, stored, _MISSING)) is not _MISSING:
-                return value
+                # A write during the load wins, so read again as Django does.
+                return self.get(key, value, version) if has_run else value
         return super().get_or_set(key, default, timeout, version)
 
     async def aget_or_set(
@@ -77,11 +103,24 @@ class LocalcachedCache(BaseCache):
         ttl = self._ttl(timeout)
         if callable(default) and ttl != 0:
             name, aio = self.make_and_validate_key(key, version), await self._aio()
-            stored = await aio.get_or_load(
-                name, lambda: self._codec.dumps(name, default()), ttl=ttl
-            )
+            has_run = False
+
+            def load() -> bytes:
+                nonlocal has_run
+                has_run = True
+                return self._codec.dumps(name, default())
+
+            try:
+                stored = await aio.get_or_load(
+                    name, load, ttl=ttl, lease_time=self._lease_time, max_wait=self._max_wait
+                )
+            except TimedOutError:
+                if has_run:
+                    raise
+                stored = None
             if (value := self._codec.loads(name, stored, _MISSING)) is not _MISSING:
-                return value
+                # A write during the load wins, so read again as Django does.
+                return await self.aget(key, value, version) if has_run else value
         return await super().aget_or_set(key, default, timeout, version)
 
     def set(
@@ -125,8 +164,10 @@ class LocalcachedCache(BaseCache):
         name = self.make_and_validate_key(key, version)
         if (old := self._client.view(name)) is None:
             raise ValueError(f"Key '{key}' not found")
-        # If the key goes just now, the increment makes it again, but not for ever.
-        return self._client.increment(name, delta, ttl=old.ttl)
+        # If the key goes just now, the increment makes it again, so give that one a deadline.
+        # Swapping has no such race, but would put the deadline off a little with every count.
+        ttl = self._ttl(DEFAULT_TIMEOUT) if old.ttl is None else old.ttl
+        return self._client.increment(name, delta, ttl=ttl)
 
     async def aincr(self, key: str, delta: int = 1, version: int | None = None) -> Any:
         # Django's own would read and then write, which loses counts and the deadline.
