@@ -117,3 +117,51 @@ def test_a_call_that_gets_no_turn_times_out_unsent(daemon):
         errors = run(main())
     assert {type(error) for error in errors} == {localcached.TimedOutError}
     assert not errors[-1].may_have_applied
+
+
+@pytest.mark.parametrize("name", ["set_many", "delete_many", "delete_prefix"])
+def test_a_call_that_gets_no_later_turn_may_have_applied(daemon, cache, monkeypatch, name):
+    monkeypatch.setattr("localcached._scheduler.MAX_ROUND_TRIPS", 1)
+    entries = {f"a:b:{number}": b"x" for number in range(20_000)}
+    cache.set_many(entries)
+    aio = daemon.client(timeout=2).aio
+
+    async def main():
+        with daemon.stopped():
+            argument = "a:b:" if name == "delete_prefix" else entries
+            call = asyncio.create_task(getattr(aio, name)(argument))
+            # Next in the queue, and it never gives the turn back.
+            other = asyncio.create_task(aio._scheduler._queues().round_trips.acquire())
+            await asyncio.sleep(0)
+        await other
+        await call
+
+    with pytest.raises(localcached.TimedOutError, match="earlier calls") as caught:
+        run(main())
+    assert caught.value.may_have_applied
+
+
+@pytest.mark.parametrize("shared_memory", [True, False])
+def test_a_caller_with_a_stale_value_does_not_queue(daemon, monkeypatch, shared_memory):
+    monkeypatch.setattr("localcached._scheduler.MAX_LOADS", 1)
+    aio, times = daemon.client(shared_memory=shared_memory).aio, {"ttl": HOUR, "stale_for": HOUR}
+
+    async def main():
+        began, may_end = asyncio.Event(), asyncio.Event()
+
+        async def reload():
+            began.set()
+            await may_end.wait()
+            return b"new"
+
+        await aio.set_many({"a:b:1": b"old", "a:b:2": b"old"}, ttl=HOUR / 2)
+        first = asyncio.create_task(aio.get_or_load("a:b:1", reload, **times))
+        await began.wait()
+        missing = asyncio.create_task(aio.get_or_load("a:b:3", lambda: b"new", **times))
+        for key in ("a:b:1", "a:b:2"):
+            assert await aio.get_or_load(key, never, **times) == b"old"
+        may_end.set()
+        assert await first == await missing == b"new"
+        assert await aio.get_or_load("a:b:2", lambda: b"new", **times) == b"new"
+
+    run(main())

@@ -68,7 +68,8 @@ class AsyncClient:
     ) -> bytes:
         """See `Client.get_or_load`. What `load` returns is awaited, if it can be."""
         call = self._calls.get_or_load(key, format, ttl, stale_for, (lease_time, max_wait))
-        return await self._run(call, load, (self._region, key))
+        read_stale = (lambda: self.get(key)) if stale_for else None
+        return await self._run(call, load, (self._region, key), read_stale)
 
     async def set(
         self,

@@ -44,10 +44,18 @@ class Scheduler:
         self._timeout = timeout
         self._thread = threading.local()
 
-    async def run(self, call: "Call[T]", load: Loader | None = None, key: Hashable = None) -> T:
+    async def run(
+        self,
+        call: "Call[T]",
+        load: Loader | None = None,
+        key: Hashable = None,
+        read_stale: Callable[[], Awaitable[T | None]] | None = None,
+    ) -> T:
+        """A load that would have to queue ends with the value from `read_stale`, if it has one."""
         # The place that the call has for now, and the one that it keeps until its end.
         place: asyncio.Semaphore | None = None
         slot: asyncio.Semaphore | None = None
+        has_had_turn = False
         try:
             while True:
                 reason, details = call.step()
@@ -62,12 +70,19 @@ class Scheduler:
                 if reason == Call.TURN:
                     place = await _enter(queues.round_trips, self._timeout)
                     if place is None:
-                        raise TimedOutError("the daemon did not answer earlier calls in time")
+                        error = TimedOutError("the daemon did not answer earlier calls in time")
+                        # A call for many keys takes a turn for each part.
+                        error.may_have_applied = has_had_turn
+                        raise error
+                    has_had_turn = True
                 elif reason == Call.LEASE:
                     # A load within a load must not wait for the slot that its caller has, nor
                     # behind a task that does.
                     is_nested = _in_loader.get()
                     queue = queues.keys.setdefault((key, is_nested), asyncio.Semaphore())
+                    must_queue = queue.locked() or (not is_nested and queues.loads.locked())
+                    if must_queue and read_stale and (old := await read_stale()) is not None:
+                        return old
                     # Without a place it still asks once, and so ends as any waiter would.
                     place = await _enter(queue, details)
                     if not is_nested:
