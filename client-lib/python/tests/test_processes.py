@@ -1,5 +1,6 @@
 """Threads, forks, multiprocessing and signals."""
 
+import _thread
 import multiprocessing
 import operator
 import signal
@@ -57,14 +58,19 @@ def test_a_client_can_be_sent_to_a_pool(cache, method):
     assert region.get("n") == b"6"
 
 
-@pytest.fixture
-def ctrl_c():
+@pytest.fixture(params=["to this thread", "to another thread", "interrupt_main"])
+def ctrl_c(request):
     """Expects the block to be interrupted by another thread, which needs the GIL to do so."""
     main = threading.get_ident()
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    interrupt = {
+        "to this thread": lambda: signal.pthread_kill(main, signal.SIGINT),
+        "to another thread": lambda: signal.pthread_kill(threading.get_ident(), signal.SIGINT),
+        "interrupt_main": _thread.interrupt_main,
+    }[request.param]
 
     def expect(call):
-        timer = threading.Timer(0.1, signal.pthread_kill, [main, signal.SIGINT])
+        timer = threading.Timer(0.1, interrupt)
         with pytest.raises(KeyboardInterrupt):
             timer.start()
             call()

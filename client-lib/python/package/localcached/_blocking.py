@@ -1,5 +1,6 @@
 """Runs a call on this thread. Python's own `poll` lets the GIL go and answers signals."""
 
+import math
 import select
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,8 +10,9 @@ from ._types import Data
 
 T = TypeVar("T")
 
-# `poll` takes its milliseconds as an int. A call that is stepped early just pauses again.
-_LONGEST_POLL_SECONDS = 86_400.0
+# The longest that a signal goes unanswered if it does not interrupt the wait itself, as when it
+# lands on another thread. A call that is stepped early just pauses again.
+_LONGEST_POLL_SECONDS = 0.1
 
 
 def run(call: "Call[T]", load: Callable[[], Data] | None = None) -> T:
@@ -32,7 +34,8 @@ def run(call: "Call[T]", load: Callable[[], Data] | None = None) -> T:
 
 
 def wait(descriptor: int | None, to_write: bool, seconds: float | None) -> None:
+    """Waits for the descriptor or the time, but never for long."""
     poll = select.poll()
     if descriptor is not None:
         poll.register(descriptor, select.POLLIN | (select.POLLOUT if to_write else 0))
-    poll.poll(None if seconds is None else min(seconds, _LONGEST_POLL_SECONDS) * 1000)
+    poll.poll(min(math.inf if seconds is None else seconds, _LONGEST_POLL_SECONDS) * 1000)

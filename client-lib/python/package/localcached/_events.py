@@ -11,8 +11,6 @@ from ._errors import InvalidInputError
 from ._native import Events
 from ._types import Seconds, in_seconds
 
-# The longest that a blocked thread takes to notice that another has closed its subscription.
-_CLOSE_CHECK_SECONDS = 0.25
 # A flood of events lets the loop's other tasks run this often.
 _EVENTS_IN_A_TURN = 64
 
@@ -61,7 +59,8 @@ class Subscription(_Stream):
                 descriptor = self.fileno()
             except InvalidInputError:
                 break  # Another thread has just closed it.
-            _blocking.wait(descriptor, False, min(left, _CLOSE_CHECK_SECONDS))
+            # It returns early, so a close by another thread is noticed.
+            _blocking.wait(descriptor, False, left)
         return event
 
     def fileno(self) -> int:
