@@ -50,6 +50,28 @@ def test_the_descriptor_outlasts_the_daemon(daemon, cache):
     assert events.receive(PATIENCE).key == b"a:b:1"
 
 
+def test_a_refused_reconnection_is_followed_by_a_pause(daemon):
+    def is_quiet_after_a_refusal():
+        with pytest.raises(localcached.LimitError):
+            events.receive(PATIENCE)
+        return not is_readable(0) and events.receive(0) is None and not is_readable(0.02)
+
+    def is_readable(seconds):
+        return select.select([events], [], [], seconds)[0]
+
+    events, others = daemon.client(shared_memory=False).subscribe("t:*"), []
+    daemon.flags = ("--max-connections", "8")
+    daemon.restart()
+    with pytest.raises(localcached.LimitError):
+        for _ in range(9):
+            others.append(daemon.client(shared_memory=False))
+    # On a busy machine a pause may be over before it is seen.
+    assert any(is_quiet_after_a_refusal() for _ in range(20))
+    assert is_readable(PATIENCE)
+    daemon.restart()
+    assert events.receive(PATIENCE).kind == "lagged"
+
+
 def test_a_child_inherits_a_subscription_that_a_thread_waits_on(cache):
     def child():
         assert next(events).kind == "lagged"

@@ -10,7 +10,7 @@ use crate::socket::{Connection, Route};
 use crate::{Error, ErrorKind, Event, Result};
 
 /// The wait between attempts to reconnect doubles from the first to the second.
-const RECONNECT_WAITS: (Duration, Duration) =
+pub(super) const RECONNECT_WAITS: (Duration, Duration) =
     (Duration::from_millis(5), Duration::from_millis(200));
 
 /// All state is kept here between waits, so any call can be cancelled without losing an event.

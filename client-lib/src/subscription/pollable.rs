@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 use std::{fmt, io, mem};
 
 use super::bell::Bell;
+use super::feed::RECONNECT_WAITS;
 use super::{AsyncSubscription, Feed, Subscription};
-use crate::bindings::{Pause, step};
+use crate::bindings::{Pause, Wait, step};
 use crate::process::Generation;
 use crate::socket::{Mode, run_blocking};
 use crate::{Error, ErrorKind, Event, Result};
@@ -34,7 +35,7 @@ impl Pollable {
     /// From a blocking subscription.
     pub fn new(subscription: Subscription) -> Result<Self> {
         let (recalled, bell) = (Arc::default(), Bell::new().map_err(failed)?);
-        let receiving = receive(subscription.0, &recalled);
+        let receiving = receive(subscription.0, &recalled, None);
         Ok(Self { receiving, recalled, bell: Some(bell), generation: Generation::current() })
     }
 
@@ -43,7 +44,8 @@ impl Pollable {
         Self::new(Subscription(subscription.0))
     }
 
-    /// Readable when a receive is worth trying, and until one gives `None`. A forked child gets another.
+    /// Readable when a receive is worth trying, and until one gives `None` or fails. A forked child
+    /// gets another.
     pub fn descriptor(&mut self) -> Result<BorrowedFd<'_>> {
         Ok(Bell::as_fd(self.bell()?))
     }
@@ -67,15 +69,23 @@ impl Pollable {
         let mut subscription = Subscription(self.recall());
         subscription.0.set_mode(Mode::Blocking);
         let outcome = change(&mut subscription);
-        self.receiving = receive(subscription.0, &self.recalled);
+        self.receiving = receive(subscription.0, &self.recalled, None);
         outcome
     }
 
     fn try_recv(&mut self) -> Result<Option<Event>> {
         self.bell()?.forget_socket().map_err(failed)?;
         match step(self.receiving.as_mut()) {
+            // A daemon that has refused would refuse again, and the caller's loop would spin.
+            ControlFlow::Break((feed, Some(Err(error)))) => {
+                let pause = RECONNECT_WAITS.1;
+                self.receiving = receive(feed, &self.recalled, Some(Instant::now() + pause));
+                let wait = Wait { socket: None, to_write: false, time: Some(pause) };
+                self.bell()?.ring_after(wait).map_err(failed)?;
+                Err(error)
+            }
             ControlFlow::Break((feed, outcome)) => {
-                self.receiving = receive(feed, &self.recalled);
+                self.receiving = receive(feed, &self.recalled, None);
                 // More events may have been read with this one, and the socket would not show them.
                 self.bell()?.ring().map_err(failed)?;
                 outcome.transpose()
@@ -98,7 +108,7 @@ impl Pollable {
             // See `drop`.
             mem::forget(self.bell.replace(Bell::new().map_err(failed)?));
             self.generation = Generation::current();
-            self.receiving = receive(self.recall(), &self.recalled);
+            self.receiving = receive(self.recall(), &self.recalled, None);
         }
         Ok(self.bell.as_mut().expect("it is taken only on drop"))
     }
@@ -120,12 +130,17 @@ impl fmt::Debug for Pollable {
     }
 }
 
-fn receive(mut feed: Feed, recalled: &Arc<AtomicBool>) -> Receiving {
+fn receive(mut feed: Feed, recalled: &Arc<AtomicBool>, not_before: Option<Instant>) -> Receiving {
     let recalled = Arc::clone(recalled);
     feed.set_mode(Mode::Stepped);
     Box::pin(async move {
         let outcome = {
-            let mut next = pin!(feed.recv());
+            let mut next = pin!(async {
+                if let Some(time) = not_before {
+                    Mode::Stepped.sleep(time.saturating_duration_since(Instant::now())).await;
+                }
+                feed.recv().await
+            });
             poll_fn(|context| match recalled.swap(false, Ordering::Relaxed) {
                 true => Poll::Ready(None),
                 false => next.as_mut().poll(context).map(Some),
