@@ -62,6 +62,7 @@ impl Value {
 
     /// Whether the bytes are in shared memory. They are a copy if they came over the socket, if
     /// this thread already borrows 63 values, or if the daemon is short of memory for borrowers.
+    /// A forked child inherits a private copy, for which this is still true.
     #[inline]
     pub fn is_borrowed(&self) -> bool {
         self.bytes.is_lent()

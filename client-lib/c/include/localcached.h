@@ -161,7 +161,8 @@ typedef struct lc_info {
    */
   bool is_stale;
   /**
-   * Whether the bytes are in shared memory, and not a private copy.
+   * Whether the bytes were lent from shared memory, and not copied. A forked child inherits a
+   * private copy, for which this is still true, so read large values after the fork.
    */
   bool is_borrowed;
   /**

@@ -46,7 +46,8 @@ pub struct lc_info {
     pub format: u32,
     /// Whether it may be out of date, which takes a daemon with `--serve-stale`.
     pub is_stale: bool,
-    /// Whether the bytes are in shared memory, and not a private copy.
+    /// Whether the bytes were lent from shared memory, and not copied. A forked child inherits a
+    /// private copy, for which this is still true, so read large values after the fork.
     pub is_borrowed: bool,
     /// For later versions.
     pub reserved: [u64; 5],

@@ -73,7 +73,8 @@ impl View {
         self.0.is_stale()
     }
 
-    /// Whether the bytes are in shared memory, and not a private copy.
+    /// Whether the bytes were lent from shared memory, and not copied. A forked child inherits a
+    /// private copy, for which this is still true, so take views after the fork.
     #[getter]
     fn is_borrowed(&self) -> bool {
         self.0.is_borrowed()

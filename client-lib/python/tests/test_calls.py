@@ -142,6 +142,25 @@ def test_refusals_have_their_own_classes(cache):
         cache.set("a:b:1", b"x", format="xml")
 
 
+def test_arguments_that_cannot_be_converted_raise_pythons_own_errors(cache):
+    for call in (
+        lambda: cache.increment("a:b:1", 2**63),
+        lambda: cache.compare_and_swap("a:b:1", -1, b"x"),
+        lambda: cache.set("a:b:1", b"x", ttl=10**400),
+    ):
+        with pytest.raises(OverflowError):
+            call()
+    for call in (
+        lambda: cache.set("a:b:\ud800", b"x"),
+        lambda: cache.set("a:b:1", "\ud800"),
+        lambda: cache.region("\ud800"),
+        lambda: cache.subscribe("t:\ud800"),
+    ):
+        with pytest.raises(UnicodeEncodeError):
+            call()
+    assert cache.get("a:b:1") is None
+
+
 def test_the_client_outlasts_the_daemon(daemon, cache):
     cache.set("a:b:1", b"old")
     daemon.kill()

@@ -66,6 +66,18 @@ def test_an_array_outlasts_a_fork_the_client_and_the_daemon(daemon, cache):
     check()
 
 
+def test_only_views_taken_after_a_fork_are_shared(cache):
+    cache.set("a:b:1", NUMBERS)
+    inherited = cache.view("a:b:1")
+
+    def check():
+        first, second = (numpy.frombuffer(cache.view("a:b:1")) for _ in range(2))
+        assert numpy.shares_memory(first, second)
+        assert inherited.is_borrowed and not numpy.shares_memory(first, numpy.frombuffer(inherited))
+
+    assert exit_code(in_child(check)) == 0
+
+
 def test_views_are_copies_once_the_pins_run_out(cache):
     cache.set("a:b:1", b"")
     views = [cache.view("a:b:1") for _ in range(100)]
