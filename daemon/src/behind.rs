@@ -59,6 +59,7 @@ pub async fn close(cache: &Cache, committing: JoinHandle<Result<(), TierError>>)
 
 #[cfg(feature = "disk")]
 fn open_disk(folder: &Path, memory_bytes: usize, first_version: u64) -> Result<crate::tier::Kept> {
+    crate::host::process::return_large_blocks();
     crate::tier::disk::open(folder, memory_bytes, first_version)
 }
 

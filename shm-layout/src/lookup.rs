@@ -3,7 +3,7 @@
 use crate::bucket::{self, Bucket, Slot, Tags};
 use crate::header::{self, Header, TableWord, flag, word};
 use crate::item::{Item, Marks};
-use crate::key::{Hasher, Key};
+use crate::key::{Hash, Hasher, Key};
 use crate::sync::{AtomicU64, Safeguard, load};
 use crate::{Facts, Format, Offset, Region, Time, Version, bytes, clock};
 
@@ -122,7 +122,12 @@ impl<'a> Arena<'a> {
     /// Starts loading the key's home bucket.
     #[inline(always)]
     pub fn prefetch_bucket(self, key: &Key<'_>) {
-        let (base, home) = self.home(self.table(), key);
+        self.prefetch_home(key.hash);
+    }
+
+    #[inline(always)]
+    fn prefetch_home(self, hash: Hash) {
+        let (base, home) = self.home(self.table(), hash);
         bytes::prefetch(self.words, base.wrapping_add(home * bucket::WORDS));
     }
 
@@ -199,7 +204,7 @@ impl<'a> Arena<'a> {
         take: impl FnOnce(&Candidate<'a>) -> Option<T>,
     ) -> Option<(Candidate<'a>, T)> {
         let others = self.flags() & !tolerated;
-        if !self.is_open() || others != 0 && !self.is_bound_and_fresh(others) {
+        if !self.is_open() || others != 0 && !self.is_bound_and_fresh(others, key.hash) {
             return None;
         }
         let (visit, offset) = self.first_lead(key)?;
@@ -216,7 +221,7 @@ impl<'a> Arena<'a> {
     #[inline(always)]
     fn first_lead(self, key: &Key<'_>) -> Option<(Visit<'a>, Offset)> {
         let table = self.table();
-        let (base, home) = self.home(table, key);
+        let (base, home) = self.home(table, key.hash);
         let (visit, tags) = self.visit(table, base, home)?;
         Some((visit, visit.follow(tags.first_matching(key.hash.tag())?, key)?))
     }
@@ -224,7 +229,9 @@ impl<'a> Arena<'a> {
     /// Whether these flags say only that a freshness deadline applies, and it has not passed.
     #[cold]
     #[inline(never)]
-    fn is_bound_and_fresh(self, flags: u64) -> bool {
+    fn is_bound_and_fresh(self, flags: u64, hash: Hash) -> bool {
+        // The clock is then read while the bucket is on its way.
+        self.prefetch_home(hash);
         flags & !flag::SERVE_STALE == flag::FRESHNESS_BOUND && self.is_fresh()
     }
 
@@ -254,7 +261,7 @@ impl<'a> Arena<'a> {
         take: &mut impl FnMut(&Candidate<'a>) -> T,
     ) -> Option<Lookup<(Candidate<'a>, T)>> {
         let table = self.table();
-        let (base, mut index) = self.home(table, key);
+        let (base, mut index) = self.home(table, key.hash);
         for visited in 1..=MAX_PROBE_BUCKETS {
             let (visit, tags) = self.visit(table, base, index)?;
             for offset in tags.matching(key.hash.tag()).filter_map(|slot| visit.follow(slot, key)) {
@@ -344,8 +351,8 @@ impl<'a> Arena<'a> {
 
     /// The table's first word and the key's home bucket.
     #[inline(always)]
-    fn home(self, table: TableWord, key: &Key<'_>) -> (usize, usize) {
+    fn home(self, table: TableWord, hash: Hash) -> (usize, usize) {
         let base = load(&self.header[word::INDEX_BASES + table.side()]) as usize;
-        (base, key.hash.position().home(table.buckets()))
+        (base, hash.position().home(table.buckets()))
     }
 }

@@ -27,3 +27,9 @@ pub fn raise_descriptor_limit() {
 pub fn trim_heap() {
     super::system::trim_heap();
 }
+
+/// The allocator would otherwise keep a freed batch's worth of memory for each thread that has had one.
+#[cfg(feature = "disk")]
+pub fn return_large_blocks() {
+    super::system::map_blocks_from(1 << 20);
+}

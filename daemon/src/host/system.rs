@@ -75,3 +75,12 @@ pub(super) fn trim_heap() {
         libc::malloc_trim(0);
     }
 }
+
+/// Has each block of this size or more mapped by itself, so that it goes back when it is freed.
+pub(super) fn map_blocks_from(bytes: libc::c_int) {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only sets a number that the allocator reads.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, bytes);
+    }
+}

@@ -174,7 +174,9 @@ impl Supervisor<'_> {
         let info = node.send(commands.cmd("CLIENT").arg("INFO")).await?.pop();
         let info = info.as_ref().and_then(Response::text).unwrap_or_default();
         let field = |name| info.split(' ').find_map(|word| word.strip_prefix(name));
-        if let (Some(id), Some(peer)) = (field("id="), field("addr=")) {
+        // All who come by a Unix socket have one address, and no proxy holds their writes.
+        let is_tcp = matches!(node.address, Address::Tcp(..));
+        if is_tcp && let (Some(id), Some(peer)) = (field("id="), field("addr=")) {
             self.last_links().insert(node.address.clone(), [id.into(), peer.into()]);
         }
         Ok(())
