@@ -1,6 +1,7 @@
 //! The settings of event sinks.
 
 use anyhow::{Result, ensure};
+use clap::builder::NonEmptyStringValueParser;
 
 use super::values::{Secret, Size};
 use crate::sink;
@@ -17,7 +18,7 @@ pub struct Sinks {
     sink_queue: Size,
 
     /// This daemon's name in the records [default: the host's name]
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     node_id: Option<String>,
 }
 

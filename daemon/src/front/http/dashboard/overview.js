@@ -81,8 +81,8 @@ function drawSlabs(classes) {
     };
     const label = it.chunk_bytes === null ? "large" : size(it.chunk_bytes).replace(" ", "").replace("iB", "");
     const column = element("div", "column", part("unused", it.waste_bytes), part("", it.slab_bytes - it.waste_bytes));
-    const title = `${count(it.items)} items in ${size(it.slab_bytes)}, ${size(it.waste_bytes)} unused`;
-    return Object.assign(element("div", "class", column, label), { title });
+    const title = `${label}: ${count(it.items)} items in ${size(it.slab_bytes)}, ${size(it.waste_bytes)} unused`;
+    return Object.assign(element("div", "class", column, element("span", "", label)), { title });
   });
   byId("slabs").replaceChildren(...(columns.length ? columns : ["No slabs yet."]));
 }
