@@ -1,5 +1,10 @@
 //! Requests, and their bytes.
 
+mod items;
+mod size;
+
+pub use self::items::{Condition, Fetch, FieldEdit, Put, Remove};
+use self::size::Size;
 use crate::names::{self, DEFAULT_REGION};
 use crate::wire::{Append, Fields};
 use crate::{Fault, Status, frame};
@@ -126,55 +131,6 @@ pub enum Request<'a> {
     Release(Vec<(u64, &'a [u8])>),
     /// An order from the command line, in JSON.
     Administer(&'a [u8]),
-}
-
-/// A hash's field and its new value, or `None` to remove it.
-pub type FieldEdit<'a> = (&'a [u8], Option<&'a [u8]>);
-
-/// A read of one key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Fetch<'a> {
-    /// Any bytes.
-    pub key: &'a [u8],
-    /// A version whose value need not be sent, or zero.
-    pub unless_version: u64,
-}
-
-/// A write of one key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Put<'a> {
-    /// One of [`mod@format`].
-    pub format: u8,
-    /// Whether the event is suppressed.
-    pub quiet: bool,
-    /// The key.
-    pub key: &'a [u8],
-    /// The value.
-    pub value: &'a [u8],
-    /// Zero for no deadline.
-    pub ttl_ms: u64,
-    /// What must hold for the write to happen.
-    pub condition: Condition,
-}
-
-/// What must hold for a write to happen.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Condition {
-    /// Nothing.
-    Always,
-    /// The key has no entry.
-    Absent,
-    /// The key's entry has this version.
-    Version(u64),
-}
-
-/// A delete of one key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Remove<'a> {
-    /// Whether the event is suppressed.
-    pub quiet: bool,
-    /// The key.
-    pub key: &'a [u8],
 }
 
 impl<'a> Request<'a> {
@@ -361,106 +317,6 @@ impl<'a> Request<'a> {
     }
 }
 
-impl<'a> Fetch<'a> {
-    fn decode(fields: &mut Fields<'a>) -> Result<Self, Fault> {
-        Ok(Self { key: fields.key()?, unless_version: fields.u64()? })
-    }
-
-    fn append<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
-        out.key(self.key).u64(self.unless_version)
-    }
-}
-
-impl<'a> Put<'a> {
-    /// The bytes that this write takes in a request.
-    pub fn encoded_len(&self) -> usize {
-        self.append(&mut Size::default()).bytes
-    }
-
-    #[inline]
-    fn decode_set(fields: &mut Fields<'a>) -> Result<Self, Fault> {
-        let put = Self {
-            format: fields.u8()?,
-            // SET ignores its other flags.
-            quiet: fields.u8()? & QUIET != 0,
-            key: fields.str()?.as_bytes(),
-            value: fields.value()?,
-            ttl_ms: fields.u64()?,
-            condition: Condition::Always,
-        };
-        fields.end()?;
-        put.checked(format::JSON, "SET takes format 1 (JSON) or 2 (MessagePack)")
-    }
-
-    #[inline]
-    fn decode(fields: &mut Fields<'a>) -> Result<Self, Fault> {
-        let put = Self {
-            format: fields.u8()?,
-            quiet: flag(fields)?,
-            key: fields.key()?,
-            value: fields.value()?,
-            ttl_ms: fields.u64()?,
-            condition: match fields.u8()? {
-                0 => Condition::Always,
-                1 => Condition::Absent,
-                2 => Condition::Version(fields.u64()?),
-                _ => return Err(Fault::bad_payload("unknown condition")),
-            },
-        };
-        put.checked(format::RAW, "the format must be 0 (raw), 1 (JSON) or 2 (MessagePack)")
-    }
-
-    fn decode_fill(fields: &mut Fields<'a>) -> Result<(u64, Self), Fault> {
-        match (fields.u64()?, Self::decode(fields)?) {
-            fill @ (_, Self { condition: Condition::Always, .. }) => Ok(fill),
-            _ => Err(Fault::bad_payload("the lease is a fill's only condition")),
-        }
-    }
-
-    #[inline]
-    fn checked(self, lowest_format: u8, formats: &'static str) -> Result<Self, Fault> {
-        if !(lowest_format..=format::MESSAGE_PACK).contains(&self.format) {
-            return Err(Fault { status: Status::UNSUPPORTED_FORMAT, message: formats });
-        }
-        if self.value.is_empty() && self.format != format::RAW {
-            return Err(Fault::bad_payload("a JSON or MessagePack value cannot be empty"));
-        }
-        Ok(self)
-    }
-
-    fn append_set<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
-        out.u8(self.format)
-            .u8(u8::from(self.quiet))
-            .key(self.key)
-            .value(self.value)
-            .u64(self.ttl_ms)
-    }
-
-    fn append<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
-        let out = self.append_set(out);
-        match self.condition {
-            Condition::Always => out.u8(0),
-            Condition::Absent => out.u8(1),
-            Condition::Version(version) => out.u8(2).u64(version),
-        }
-    }
-}
-
-impl<'a> Remove<'a> {
-    /// The bytes that this delete takes in a request.
-    pub fn encoded_len(&self) -> usize {
-        self.append(&mut Size::default()).bytes
-    }
-
-    fn decode(fields: &mut Fields<'a>) -> Result<Self, Fault> {
-        Ok(Self { quiet: flag(fields)?, key: fields.key()? })
-    }
-
-    fn append<'o, A: Append>(&self, out: &'o mut A) -> &'o mut A {
-        out.u8(u8::from(self.quiet)).key(self.key)
-    }
-}
-
 #[inline]
 fn append_region<'o, A: Append>(out: &'o mut A, region: &str) -> &'o mut A {
     if region == DEFAULT_REGION { out } else { out.u8(opcode::IN_REGION).key(region.as_bytes()) }
@@ -493,23 +349,4 @@ fn append_list<'o, A: Append, T>(
     append: fn(&T, &'o mut A) -> &'o mut A,
 ) -> &'o mut A {
     items.iter().fold(out.u16(items.len() as u16), |out, item| append(item, out))
-}
-
-/// Measures a request instead of writing it.
-#[derive(Default)]
-struct Size {
-    bytes: usize,
-    longest_key: usize,
-}
-
-impl Append for Size {
-    fn raw(&mut self, bytes: &[u8]) -> &mut Self {
-        self.bytes = self.bytes.saturating_add(bytes.len());
-        self
-    }
-
-    fn key(&mut self, bytes: &[u8]) -> &mut Self {
-        self.longest_key = self.longest_key.max(bytes.len());
-        self.u16(0).raw(bytes)
-    }
 }
