@@ -45,6 +45,18 @@ pub(crate) fn increment(key: &[u8], delta: i64, options: SetOptions) -> Request<
     Request::Increment { quiet: options.quiet, key, delta, ttl_ms: ttl_ms(options.ttl) }
 }
 
+/// How many of the first items go into one request, which takes `overhead` besides. At least one.
+pub(crate) fn count_that_fit<T>(
+    items: &[T],
+    size: impl Fn(&T) -> usize,
+    overhead: usize,
+    max_frame: usize,
+) -> usize {
+    let mut room = MANY_BYTES.min(max_frame).saturating_sub(overhead);
+    let fits = |item: &&T| room.checked_sub(size(item)).inspect(|&left| room = left).is_some();
+    items.iter().take(MAX_ITEMS).take_while(fits).count().max(1)
+}
+
 pub(crate) fn decode_stored(reply: Frame<'_>) -> Result<Version> {
     Fields(reply.ok()?).u64().map(Version::from).map_err(Error::bad_reply)
 }
@@ -166,11 +178,7 @@ impl Handle {
             let mut count = 0;
             let encode = |out: &mut Vec<u8>, max_frame: usize| {
                 let overhead = self.region_prefix().len() + MANY_OVERHEAD_BYTES;
-                let mut room = MANY_BYTES.min(max_frame).saturating_sub(overhead);
-                let fits = |item: &&T| {
-                    room.checked_sub(encoded_len(item)).inspect(|&left| room = left).is_some()
-                };
-                count = items.iter().take(MAX_ITEMS).take_while(fits).count().max(1);
+                count = count_that_fit(items, encoded_len, overhead, max_frame);
                 self.encode(&request(items[..count].to_vec()), out, max_frame).map(|()| 1)
             };
             let decode = |mut replies: Frames<'_>| {

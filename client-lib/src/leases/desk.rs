@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
-use localcached_protocol::request::{Condition, Fetch, MAX_ITEMS, Put};
+use localcached_protocol::request::{Condition, Fetch, Put};
 use localcached_protocol::wire::Fields;
 use localcached_protocol::{Request, Status};
 use nix::sys::socket::{Shutdown, shutdown};
@@ -13,11 +13,9 @@ use super::{Claim, Fill, Lease};
 use crate::handle::Handle;
 use crate::options::ttl_ms;
 use crate::socket::{Connection, Frame, Frames};
-use crate::writes::{decode_stored_if, put};
+use crate::writes::{count_that_fit, decode_stored_if, put};
 use crate::{Error, ErrorKind, Result, Value, Version};
 
-/// A request for many keys is cut at about this size.
-const MANY_BYTES: usize = 64 << 10;
 /// More than a request takes for its region and count, and than an item takes besides its key and value.
 const OVERHEAD_BYTES: (usize, usize) = (320, 32);
 
@@ -187,13 +185,8 @@ impl Desk {
                 }),
             };
             let max_frame = line.connection().max_frame();
-            let mut room = MANY_BYTES.min(max_frame).saturating_sub(OVERHEAD_BYTES.0);
-            let fits = |item: &&T| {
-                room.checked_sub(size(item) + OVERHEAD_BYTES.1)
-                    .inspect(|&left| room = left)
-                    .is_some()
-            };
-            let count = items.iter().take(MAX_ITEMS).take_while(fits).count().max(1);
+            let item_bytes = |item: &T| size(item) + OVERHEAD_BYTES.1;
+            let count = count_that_fit(items, item_bytes, OVERHEAD_BYTES.0, max_frame);
             handle.encode(
                 &request(items[..count].to_vec()),
                 line.connection().outbox(),

@@ -43,6 +43,12 @@ impl<'a> Now<'a> {
         deadline.since(self.time)
     }
 
+    /// Never zero, which protocols keep for no deadline.
+    #[inline]
+    pub fn ttl_ms(self, deadline: Time) -> u64 {
+        (self.until(deadline).as_millis() as u64).max(1)
+    }
+
     pub fn unix_ms(self) -> i64 {
         self.to_unix_ms(self.time)
     }

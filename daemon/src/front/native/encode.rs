@@ -57,7 +57,7 @@ pub(super) fn hash_head(out: &mut Vec<u8>, entry: &Entry<Fields<'_>>, keyspace: 
 
 #[inline]
 fn ttl_ms(deadline: Option<Time>, now: Now<'_>) -> u64 {
-    deadline.map_or(0, |deadline| (now.until(deadline).as_millis() as u64).max(1))
+    deadline.map_or(0, |deadline| now.ttl_ms(deadline))
 }
 
 #[inline]

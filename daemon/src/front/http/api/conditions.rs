@@ -14,7 +14,7 @@ pub(super) fn etag(version: Version) -> String {
 }
 
 pub(super) fn ttl_ms<V>(entry: &Entry<V>, keyspace: &Keyspace<'_>) -> Option<u64> {
-    entry.deadline.map(|deadline| (keyspace.now().until(deadline).as_millis() as u64).max(1))
+    entry.deadline.map(|deadline| keyspace.now().ttl_ms(deadline))
 }
 
 impl Call {
