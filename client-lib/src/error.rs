@@ -40,6 +40,8 @@ pub enum ErrorKind {
     NotANumber,
     /// The value has a format that this call cannot handle.
     UnsupportedFormat,
+    /// The key holds a hash where the call takes a plain value, or the reverse.
+    WrongType,
     /// One of the daemon's limits has been reached.
     Limit,
     /// `peek` found no arena that could answer. `get` asks the daemon in such a case.
@@ -48,8 +50,6 @@ pub enum ErrorKind {
     Serialization,
     /// The daemon or the operating system failed in some other way.
     Internal,
-    /// The key holds a hash where the call takes a plain value, or the reverse.
-    WrongType,
 }
 
 impl Error {

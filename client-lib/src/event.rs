@@ -10,7 +10,7 @@ use localcached_protocol::reply::{self, Push};
 pub enum Event {
     /// A key was written.
     TableChanged(Change),
-    /// A key was deleted.
+    /// A key was deleted or, with an upstream, changed from elsewhere.
     Invalidate(Change),
     /// Events were missed: the subscriber fell behind, the cache was flushed or the connection was
     /// lost. Drop whatever was derived from earlier events.

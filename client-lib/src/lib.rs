@@ -20,6 +20,9 @@
 //! - `serde`: typed JSON and MessagePack helpers, such as `Client::get_json`.
 //! - `tokio`: `AsyncClient`.
 
+// A public type that can never grow must say why.
+#![warn(clippy::exhaustive_enums, clippy::exhaustive_structs, unnameable_types)]
+
 mod arena;
 #[cfg(any(feature = "tokio", feature = "bindings"))]
 mod async_client;
@@ -28,6 +31,7 @@ mod batch;
 #[doc(hidden)]
 pub mod bindings;
 mod client;
+mod control;
 mod error;
 mod event;
 mod handle;
@@ -44,6 +48,7 @@ mod stats;
 mod subscription;
 #[cfg(feature = "serde")]
 mod typed;
+#[allow(clippy::exhaustive_enums, reason = "`Revalidated` covers every case")]
 mod value;
 mod writes;
 
@@ -58,9 +63,21 @@ pub use leases::AsyncLeases;
 pub use leases::{Claim, Fill, Lease, Leases, LoadOptions};
 pub use options::{ConnectOptions, DelOptions, SetOptions};
 pub use scan::{Cursor, Page};
+#[doc(hidden)]
 pub use socket::default_socket_path;
 pub use stats::Stats;
 #[cfg(any(feature = "tokio", feature = "bindings"))]
 pub use subscription::AsyncSubscription;
 pub use subscription::Subscription;
 pub use value::{Format, Metadata, Revalidated, Value, Version};
+
+/// Programs depend on these, and a private field could take them away unnoticed.
+#[cfg(test)]
+#[test]
+fn public_types_can_be_shared_between_threads() {
+    fn is_shareable<T: Send + Sync + Unpin + 'static>() {}
+    is_shareable::<(Client, ConnectOptions, Batch, Reply, Error, Value, Revalidated)>();
+    is_shareable::<(Subscription, Event, Leases, Claim, Page, Stats, names::Table)>();
+    #[cfg(feature = "tokio")]
+    is_shareable::<(AsyncClient, AsyncSubscription, AsyncLeases)>();
+}

@@ -18,9 +18,6 @@ use std::fmt::Display;
 
 use crate::{Error, ErrorKind, Result};
 
-/// The subscription to the topics of all tables.
-pub const ALL_TABLES: &str = "t:*";
-
 /// The keys that share a service and a table, and so a topic.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Table {

@@ -24,8 +24,9 @@ impl ConnectOptions {
         Self::default()
     }
 
-    /// The daemon's socket. Without one, the client looks at `LOCALCACHED_SOCKET`, then at
-    /// [`default_socket_path`](crate::default_socket_path), then at `/run/localcached.sock`.
+    /// The daemon's socket. Without one, the client looks at `LOCALCACHED_SOCKET`, then where this
+    /// user's daemon would listen, then at `/run/localcached.sock`. A user other than root has the
+    /// socket in `$XDG_RUNTIME_DIR`, or else in a private folder under the temporary one.
     #[must_use]
     pub fn socket(self, path: impl Into<PathBuf>) -> Self {
         Self { socket: Some(path.into()), ..self }

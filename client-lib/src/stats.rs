@@ -32,10 +32,6 @@ pub struct Stats {
 }
 
 impl Handle {
-    pub(crate) async fn ping(&self) -> Result<()> {
-        self.daemon.call(&Request::Ping, |reply| reply.ok().map(drop)).await
-    }
-
     pub(crate) async fn stats(&self) -> Result<Stats> {
         let decode = |payload: &[u8]| reply::Stats::decode(payload).map_err(Error::bad_reply);
         let stats = self.daemon.call(&Request::Stats, |reply| decode(reply.ok()?)).await?;
@@ -55,9 +51,5 @@ impl Handle {
     pub(crate) async fn report(&self) -> Result<String> {
         let decode = |payload: &[u8]| String::from_utf8(payload.to_vec()).map_err(Error::bad_reply);
         self.daemon.call(&Request::Report, |reply| decode(reply.ok()?)).await
-    }
-
-    pub(crate) async fn administer(&self, order: &[u8]) -> Result<Vec<u8>> {
-        self.daemon.call(&Request::Administer(order), |reply| Ok(reply.ok()?.to_vec())).await
     }
 }

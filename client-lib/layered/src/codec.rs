@@ -6,6 +6,8 @@ use serde::de::DeserializeOwned;
 use crate::{Error, ErrorKind, Format, Result};
 
 /// How values are stored. All who share an area must use the same.
+///
+/// Methods that later versions add will have defaults.
 pub trait Codec<V>: Send + Sync + 'static {
     /// The value's bytes, which may be any, or none.
     fn encode(&self, value: &V) -> Result<Vec<u8>>;
@@ -24,10 +26,12 @@ pub trait Codec<V>: Send + Sync + 'static {
 /// Finite floats come back exactly. NaN and the infinities are stored as `null`, so an `Option` of
 /// one comes back as `None`, and a plain one is loaded again on every read. [`MessagePack`] keeps them.
 #[derive(Clone, Copy, Debug, Default)]
+#[expect(clippy::exhaustive_structs, reason = "other settings would be another codec")]
 pub struct Json;
 
 /// MessagePack with named fields, through serde.
 #[derive(Clone, Copy, Debug, Default)]
+#[expect(clippy::exhaustive_structs, reason = "other settings would be another codec")]
 pub struct MessagePack;
 
 impl<V: Serialize + DeserializeOwned> Codec<V> for Json {

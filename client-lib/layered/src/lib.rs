@@ -28,6 +28,8 @@
 //!   this API's stability.
 
 #![forbid(unsafe_code)]
+// A public type that can never grow must say why.
+#![warn(clippy::exhaustive_enums, clippy::exhaustive_structs)]
 
 mod broadcast;
 mod builder;
@@ -59,7 +61,7 @@ pub use level::moka::Moka;
 #[cfg(feature = "redis")]
 pub use level::redis::Redis;
 pub use level::{arena::Arena, no_remote::NoRemote};
-pub use localcached_client::{AsyncClient, ConnectOptions, Format};
+pub use localcached_client::{ConnectOptions, Format};
 pub use localcached_macros::{
     cache_evict, cache_evict_batch, cache_put, cacheable, cacheable_batch,
 };

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use localcached_client::names::Table;
+
 use crate::level::Entry;
 use crate::{Error, Result, random};
 
@@ -87,13 +89,16 @@ impl Settings {
     /// Checks the area, and puts it in its environment. A third part could be the start of another
     /// area's keys.
     pub(crate) fn place(&mut self, env: Option<&str>) -> Result<()> {
-        let is_part = |part: &str| !matches!(part, "" | "*") && !part.contains(':');
+        let (service, table) = self.area.split_once(':').unwrap_or_default();
         require(
-            self.area.split_once(':').is_some_and(|(svc, table)| is_part(svc) && is_part(table)),
+            Table::new(service, table).is_ok(),
             "the area must be `svc:table`; give an environment with `env`",
         )?;
         if let Some(env) = env {
-            require(is_part(env), "`env` must be a name without a colon")?;
+            require(
+                Table::in_env(env, service, table).is_ok(),
+                "`env` must be a name without a colon",
+            )?;
             self.area = format!("{env}:{}", self.area);
         }
         require(self.area.len() <= MAX_AREA_BYTES, "the area with its `env` must fit in 128 bytes")

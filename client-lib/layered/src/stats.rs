@@ -9,7 +9,7 @@ use crate::health::Health;
 const STRIPES: usize = 32;
 
 /// A cache's counts since it was built. They are of keys, unless they say otherwise.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Stats {
     /// The local level.
@@ -47,7 +47,7 @@ pub struct Stats {
 }
 
 /// The part of [`Stats`] that each level has.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct LevelStats {
     /// Reads that it answered with a fresh value or "none".

@@ -2,10 +2,8 @@
 
 /// The region that always exists.
 pub const DEFAULT_REGION: &str = "default";
-/// The topic of a key in it that has no table.
-pub const DEFAULT_REGION_TOPIC: &str = "r:default";
 /// The longest region name.
-pub const MAX_REGION_BYTES: usize = 64;
+const MAX_REGION_BYTES: usize = 64;
 
 /// The region that a name stands for, or why it is no name. `0` is another name for `default`.
 #[inline]

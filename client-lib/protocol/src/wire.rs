@@ -32,7 +32,7 @@ impl<'a> Fields<'a> {
 
     /// Takes a `u16` length and that many bytes of UTF-8.
     #[inline]
-    pub fn str(&mut self) -> Result<&'a str, Fault> {
+    pub(crate) fn str(&mut self) -> Result<&'a str, Fault> {
         str::from_utf8(self.key()?).map_err(|_| Fault::bad_payload("a key or topic is not UTF-8"))
     }
 

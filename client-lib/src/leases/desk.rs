@@ -175,14 +175,10 @@ impl Desk {
         let (handle, daemon) = (&self.handle, &self.handle.daemon);
         self.line.take_if(|line| line.connection().is_inherited());
         loop {
-            let mut is_pooled = false;
             // Taken out, so that a failure or a cancellation closes it.
-            let mut line = match self.line.take() {
-                Some(line) => line,
-                None => Line::new(match daemon.take_idle().inspect(|_| is_pooled = true) {
-                    Some(connection) => connection,
-                    None => Connection::open(&daemon.route).await?,
-                }),
+            let (mut line, is_pooled) = match self.line.take() {
+                Some(line) => (line, false),
+                None => daemon.take().await.map(|(it, is_pooled)| (Line::new(it), is_pooled))?,
             };
             let max_frame = line.connection().max_frame();
             let item_bytes = |item: &T| size(item) + OVERHEAD_BYTES.1;

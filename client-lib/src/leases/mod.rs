@@ -14,6 +14,7 @@ use crate::{Format, Result, SetOptions, Value, Version};
 
 /// The answer to asking for a key's lease.
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum Claim {
     /// The key has a value, so there is nothing to load.
     Found(Value),
@@ -82,13 +83,14 @@ impl Leases {
     }
 
     /// Asks for the leases of keys, giving an answer for each in order. A key that still has the
-    /// version given with it counts as missing. After `hold`, at most an hour, a waiter may take over.
+    /// version given with it counts as missing. After `lease_time`, at most an hour, a waiter may
+    /// take over.
     pub fn claim<K: AsRef<[u8]>>(
         &mut self,
         keys: &[(K, Option<Version>)],
-        hold: Duration,
+        lease_time: Duration,
     ) -> Result<Vec<Claim>> {
-        run_blocking(self.0.claim(keys, hold))
+        run_blocking(self.0.claim(keys, lease_time))
     }
 
     /// Stores values and ends their leases. Each answer is the new version, or `None` if the lease had
@@ -124,9 +126,9 @@ impl AsyncLeases {
     pub async fn claim<K: AsRef<[u8]>>(
         &mut self,
         keys: &[(K, Option<Version>)],
-        hold: Duration,
+        lease_time: Duration,
     ) -> Result<Vec<Claim>> {
-        self.0.claim(keys, hold).await
+        self.0.claim(keys, lease_time).await
     }
 
     /// See [`Leases::fill`].

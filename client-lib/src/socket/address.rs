@@ -13,8 +13,9 @@ use crate::{Error, ErrorKind, Result};
 const FILE_NAME: &str = "localcached.sock";
 const SYSTEM_SOCKET: &str = "/run/localcached.sock";
 
-/// Where this user's daemon listens if it is given no `--socket`: `/run/localcached.sock` for
-/// root, else in `$XDG_RUNTIME_DIR`, else in a folder of this user's under the temporary folder.
+/// Where this user's daemon listens if it is given no `--socket`.
+///
+/// For the daemon of the same version only. It may change or go in any release.
 pub fn default_socket_path() -> PathBuf {
     let user = geteuid();
     if user.is_root() {

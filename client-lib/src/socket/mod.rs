@@ -2,6 +2,7 @@
 
 mod address;
 mod connection;
+mod frames;
 #[cfg(feature = "bindings")]
 pub(crate) mod stepped;
 mod stream;
@@ -19,7 +20,8 @@ use tokio::sync::Semaphore;
 
 use self::address::Address;
 pub use self::address::default_socket_path;
-pub(crate) use self::connection::{Connection, Frame, Frames};
+pub(crate) use self::connection::Connection;
+pub(crate) use self::frames::{Frame, Frames};
 pub(crate) use self::stream::Stream;
 #[cfg(feature = "bindings")]
 pub(crate) use self::system::control_epoll;
@@ -107,12 +109,7 @@ impl Daemon {
             _ => None,
         };
         loop {
-            let pooled = self.take_idle();
-            let was_pooled = pooled.is_some();
-            let mut connection = match pooled {
-                Some(connection) => connection,
-                None => Connection::open(&self.route).await?,
-            };
+            let (mut connection, was_pooled) = self.take().await?;
             let max_frame = connection.max_frame();
             let requests = encode(connection.outbox(), max_frame)?;
             match connection.exchange(&self.route, requests).await {
@@ -139,11 +136,16 @@ impl Daemon {
         })
     }
 
-    pub(crate) fn take_idle(&self) -> Option<Connection> {
-        self.idle.with(|idle| {
+    /// A connection, and whether it is from the pool, where it may have outlived its daemon.
+    pub(crate) async fn take(&self) -> Result<(Connection, bool)> {
+        let pooled = self.idle.with(|idle| {
             idle.retain(|connection| !connection.is_inherited());
             idle.pop()
-        })
+        });
+        match pooled {
+            Some(connection) => Ok((connection, true)),
+            None => Ok((Connection::open(&self.route).await?, false)),
+        }
     }
 
     pub(crate) fn keep(&self, mut connection: Connection) {

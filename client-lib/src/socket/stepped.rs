@@ -1,4 +1,9 @@
 //! Calls that leave their waiting to the caller, who may have signals to answer or an event loop.
+#![expect(
+    clippy::exhaustive_enums,
+    clippy::exhaustive_structs,
+    reason = "only the bindings see these"
+)]
 
 use std::cell::Cell;
 use std::future::poll_fn;

@@ -104,14 +104,15 @@ impl Leases for ArenaLeases {
         let wanted: Vec<_> = keys.iter().map(|&(key, old)| (key, old.map(Into::into))).collect();
         let claims = self.leases.claim(&wanted, hold).await.map_err(translate)?;
         let claims = claims.into_iter().zip(keys).map(|(claim, &(key, _))| match claim {
-            client::Claim::Found(value) => Claim::Found(Entry::lent(value)),
+            client::Claim::Found(value) => Ok(Claim::Found(Entry::lent(value))),
             client::Claim::Granted(lease) => {
                 self.held.insert(key.to_owned(), lease);
-                Claim::Granted
+                Ok(Claim::Granted)
             }
-            client::Claim::Busy => Claim::Busy,
+            client::Claim::Busy => Ok(Claim::Busy),
+            _ => Err(Error::new(ErrorKind::Backend, "the client gave an unknown kind of claim")),
         });
-        Ok(claims.collect())
+        claims.collect()
     }
 
     async fn fill(&mut self, items: &[Item<'_>]) -> Result<Vec<Result<bool>>> {

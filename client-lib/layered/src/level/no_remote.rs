@@ -7,6 +7,7 @@ use crate::Result;
 
 /// Stands in a cache's type where it has no remote level. It has no values.
 #[derive(Clone, Copy, Debug)]
+#[expect(clippy::exhaustive_enums, reason = "having no values is its purpose")]
 pub enum NoRemote {}
 
 impl Level for NoRemote {

@@ -37,6 +37,7 @@ impl ReadOptions {
 ///
 /// These three cover every case, so no version will add another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(clippy::exhaustive_enums, reason = "they cover every case")]
 pub enum Answer<V> {
     /// Within its TTL, or just loaded.
     Fresh(Option<V>),

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use localcached_layered::{
-    Answer, Arena, AsyncClient, ConnectOptions, ErrorKind, Format, ReadOptions,
-};
+use localcached_client::AsyncClient;
+use localcached_layered::{Answer, Arena, ConnectOptions, ErrorKind, Format, ReadOptions};
 use nix::sys::signal::Signal;
 
 use crate::common::{HOUR, Source, cached, done, fresh, scenarios, settle, some, until};
