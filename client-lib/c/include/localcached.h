@@ -2,6 +2,8 @@
  *
  * - A pointer may be null only where its function says so, or if it is to a value, a buffer or an
  *   array whose size is given as zero. Any other null gives LC_NULL_ARGUMENT.
+ * - What an argument points to must be as large as its size says, and no other thread may change it
+ *   during the call. A place for a result must overlap no other argument.
  * - Keys and values are any bytes. Paths, names and topics end in a zero.
  * - Zero a structure of options before filling it in. Zero is always the default.
  * - Handles work in a child after fork. No function may be called from a signal handler.
@@ -24,12 +26,12 @@
 /**
  * A kind of event: a key was written.
  */
-#define LC_EVENT_CHANGED 1
+#define LC_EVENT_TABLE_CHANGED 1
 
 /**
- * A kind of event: a key was deleted.
+ * A kind of event: a key was deleted or, with an upstream, changed from elsewhere.
  */
-#define LC_EVENT_DELETED 2
+#define LC_EVENT_INVALIDATE 2
 
 /**
  * A kind of event: some were missed, so drop whatever was derived from earlier ones. Treat a kind
@@ -69,7 +71,7 @@ typedef struct lc_subscription lc_subscription;
 
 /**
  * How a call ended: zero if it did what was asked, positive for another ordinary outcome, and
- * negative for a failure. Later versions may add failures.
+ * negative for a failure. Later versions may add failures, so test for one with `< 0`.
  */
 typedef int32_t lc_status;
 
@@ -96,7 +98,8 @@ typedef struct lc_connect_options {
  */
 typedef struct lc_event {
   /**
-   * `LC_EVENT_CHANGED`, `LC_EVENT_DELETED` or `LC_EVENT_LAGGED`, for which the rest is empty.
+   * `LC_EVENT_TABLE_CHANGED`, `LC_EVENT_INVALIDATE` or `LC_EVENT_LAGGED`. With the last, the
+   * rest is empty.
    */
   uint32_t kind;
   /**
@@ -296,7 +299,7 @@ typedef struct lc_write_options {
 /**
  * Some other argument is wrong.
  */
-#define LC_INVALID_ARGUMENT -5
+#define LC_INVALID_INPUT -5
 
 /**
  * A pointer that must not be null is.
@@ -467,15 +470,15 @@ lc_status lc_get_many(const struct lc_client *client,
 lc_status lc_read_stats(const struct lc_client *client, struct lc_stats *stats);
 
 /**
- * Asks for the daemon's full report, a JSON object. Give it to `lc_report_free`. After a failure
- * `*json` is null.
+ * Asks for the daemon's full report, a JSON object. Give it to `lc_stats_json_free`. After a
+ * failure `*json` is null.
  */
-lc_status lc_read_report(const struct lc_client *client, char **json);
+lc_status lc_read_stats_json(const struct lc_client *client, char **json);
 
 /**
- * Frees a report, which may be null. It must not have been changed.
+ * Frees a report from `lc_read_stats_json`, which may be null. It must not have been changed.
  */
-void lc_report_free(char *json);
+void lc_stats_json_free(char *json);
 
 /**
  * Lets go of a value's bytes, and leaves it empty. It may be null, or empty already.

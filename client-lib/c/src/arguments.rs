@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use std::slice;
 
 use crate::failure::{Failure, Result};
-use crate::status::{LC_INVALID_ARGUMENT, LC_NULL_ARGUMENT};
+use crate::status::{LC_INVALID_INPUT, LC_NULL_ARGUMENT};
 
 #[inline(always)]
 pub(crate) fn required<T>(argument: Option<T>, name: &str) -> Result<T> {
@@ -72,16 +72,24 @@ pub(crate) unsafe fn room<'a, T>(
 /// # Safety
 ///
 /// Unless it is null, `text` must end in a zero and not change during `'a`.
-pub(crate) unsafe fn text<'a>(text: *const c_char, name: &str) -> Result<&'a str> {
+pub(crate) unsafe fn string<'a>(text: *const c_char, name: &str) -> Result<&'a CStr> {
     if text.is_null() {
         return Err(null(name));
     }
     // SAFETY: it is not null, and the caller vouches for the rest.
-    unsafe { CStr::from_ptr(text) }.to_str().map_err(|_| invalid(&format!("`{name}` is not UTF-8")))
+    Ok(unsafe { CStr::from_ptr(text) })
+}
+
+/// # Safety
+///
+/// As for [`string`].
+pub(crate) unsafe fn text<'a>(text: *const c_char, name: &str) -> Result<&'a str> {
+    // SAFETY: the caller vouches for it.
+    unsafe { string(text, name) }?.to_str().map_err(|_| invalid(&format!("`{name}` is not UTF-8")))
 }
 
 pub(crate) fn invalid(message: &str) -> Failure {
-    Failure::new(LC_INVALID_ARGUMENT, message)
+    Failure::new(LC_INVALID_INPUT, message)
 }
 
 #[inline(always)]

@@ -1,13 +1,13 @@
 //! Making and freeing clients.
 
-use std::ffi::{CStr, OsStr, c_char};
+use std::ffi::{OsStr, c_char};
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use localcached_client::{Client, ConnectOptions};
 
-use crate::arguments::{cleared, invalid, required, text, unused};
+use crate::arguments::{cleared, invalid, required, string, text, unused};
 use crate::failure::{free, guarded};
 use crate::status::{LC_OK, lc_status};
 
@@ -46,9 +46,8 @@ pub unsafe extern "C" fn lc_connect(
 ) -> lc_status {
     guarded(|| {
         let (client, defaults) = (cleared(client, "client")?, lc_connect_options::default());
-        required((!socket.is_null()).then_some(()), "socket")?;
-        // SAFETY: it is not null, and the header asks for a final zero.
-        let socket = unsafe { CStr::from_ptr(socket) }.to_bytes();
+        // SAFETY: the header asks for a final zero.
+        let socket = unsafe { string(socket, "socket") }?.to_bytes();
         let options = options.unwrap_or(&defaults);
         unused(&options.reserved)?;
         if options.flags & !LC_SOCKET_ONLY != 0 {

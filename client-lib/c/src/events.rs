@@ -14,9 +14,9 @@ use crate::failure::{free, guarded};
 use crate::status::{LC_NO_EVENT, LC_OK, lc_status};
 
 /// A kind of event: a key was written.
-pub const LC_EVENT_CHANGED: u32 = 1;
-/// A kind of event: a key was deleted.
-pub const LC_EVENT_DELETED: u32 = 2;
+pub const LC_EVENT_TABLE_CHANGED: u32 = 1;
+/// A kind of event: a key was deleted or, with an upstream, changed from elsewhere.
+pub const LC_EVENT_INVALIDATE: u32 = 2;
 /// A kind of event: some were missed, so drop whatever was derived from earlier ones. Treat a kind
 /// that you do not know in the same way.
 pub const LC_EVENT_LAGGED: u32 = 3;
@@ -33,7 +33,8 @@ pub struct lc_subscription {
 #[derive(Debug)]
 #[repr(C)]
 pub struct lc_event {
-    /// `LC_EVENT_CHANGED`, `LC_EVENT_DELETED` or `LC_EVENT_LAGGED`, for which the rest is empty.
+    /// `LC_EVENT_TABLE_CHANGED`, `LC_EVENT_INVALIDATE` or `LC_EVENT_LAGGED`. With the last, the
+    /// rest is empty.
     pub kind: u32,
     /// The key's topic.
     pub topic: *const c_char,
@@ -122,8 +123,8 @@ pub extern "C" fn lc_subscription_receive(
         let timeout = u64::try_from(timeout_ms).map_or(Duration::MAX, Duration::from_millis);
         let (kind, change) = match events.recv_timeout(timeout)? {
             None => return Ok(LC_NO_EVENT),
-            Some(Event::TableChanged(change)) => (LC_EVENT_CHANGED, Some(change)),
-            Some(Event::Invalidate(change)) => (LC_EVENT_DELETED, Some(change)),
+            Some(Event::TableChanged(change)) => (LC_EVENT_TABLE_CHANGED, Some(change)),
+            Some(Event::Invalidate(change)) => (LC_EVENT_INVALIDATE, Some(change)),
             Some(_) => (LC_EVENT_LAGGED, None),
         };
         let (key, topic, time) = change.map_or((Vec::new(), String::new(), UNIX_EPOCH), |change| {

@@ -58,10 +58,10 @@ pub extern "C" fn lc_read_stats(
     })
 }
 
-/// Asks for the daemon's full report, a JSON object. Give it to `lc_report_free`. After a failure
-/// `*json` is null.
+/// Asks for the daemon's full report, a JSON object. Give it to `lc_stats_json_free`. After a
+/// failure `*json` is null.
 #[unsafe(no_mangle)]
-pub extern "C" fn lc_read_report(
+pub extern "C" fn lc_read_stats_json(
     client: Option<&lc_client>,
     json: Option<&mut MaybeUninit<*mut c_char>>,
 ) -> lc_status {
@@ -73,11 +73,12 @@ pub extern "C" fn lc_read_report(
     })
 }
 
-/// Frees a report, which may be null. It must not have been changed.
+/// Frees a report from `lc_read_stats_json`, which may be null. It must not have been changed.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn lc_report_free(json: *mut c_char) {
+pub unsafe extern "C" fn lc_stats_json_free(json: *mut c_char) {
     if !json.is_null() {
-        // SAFETY: it came from `lc_read_report`, and has the length that it had then.
+        // SAFETY: the header asks for a report that is unchanged, so it is from `CString::into_raw`
+        // and has the length that it had then.
         drop(unsafe { CString::from_raw(json) });
     }
 }

@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use localcached_client::ErrorKind;
 
 /// How a call ended: zero if it did what was asked, positive for another ordinary outcome, and
-/// negative for a failure. Later versions may add failures.
+/// negative for a failure. Later versions may add failures, so test for one with `< 0`.
 pub type lc_status = i32;
 
 /// Done.
@@ -25,7 +25,7 @@ pub const LC_UNAUTHORIZED: lc_status = -3;
 /// The key breaks the daemon's key rule.
 pub const LC_INVALID_KEY: lc_status = -4;
 /// Some other argument is wrong.
-pub const LC_INVALID_ARGUMENT: lc_status = -5;
+pub const LC_INVALID_INPUT: lc_status = -5;
 /// A pointer that must not be null is.
 pub const LC_NULL_ARGUMENT: lc_status = -6;
 /// The key, the value or the request is too long.
@@ -51,7 +51,7 @@ pub(crate) fn of(kind: ErrorKind) -> lc_status {
         ErrorKind::Timeout => LC_TIMEOUT,
         ErrorKind::Unauthorized => LC_UNAUTHORIZED,
         ErrorKind::InvalidKey => LC_INVALID_KEY,
-        ErrorKind::InvalidInput => LC_INVALID_ARGUMENT,
+        ErrorKind::InvalidInput => LC_INVALID_INPUT,
         ErrorKind::TooLarge => LC_TOO_LARGE,
         ErrorKind::NoRoom => LC_NO_ROOM,
         ErrorKind::NotANumber => LC_NOT_A_NUMBER,
@@ -76,7 +76,7 @@ pub(crate) fn message(status: lc_status) -> &'static CStr {
         LC_TIMEOUT => c"the daemon did not answer in time",
         LC_UNAUTHORIZED => c"not allowed",
         LC_INVALID_KEY => c"the key breaks the key rule",
-        LC_INVALID_ARGUMENT => c"an argument is wrong",
+        LC_INVALID_INPUT => c"an argument is wrong",
         LC_NULL_ARGUMENT => c"an argument is null",
         LC_TOO_LARGE => c"the key, the value or the request is too long",
         LC_NO_ROOM => c"the cache has no room now",

@@ -29,7 +29,7 @@ TEST(a_borrowed_value_outlasts_its_key_and_its_client) {
     lc_value_release(&moved);
     CHECK(!moved.data && moved.size == 0);
     lc_value_release(&moved);
-    CHECK(lc_value_info(&moved, &info) == LC_INVALID_ARGUMENT);
+    CHECK(lc_value_info(&moved, &info) == LC_INVALID_INPUT);
 }
 
 TEST(a_miss_differs_from_an_empty_value) {
@@ -125,7 +125,7 @@ TEST(conditional_writes_and_counters) {
 
 TEST(a_region_keeps_its_keys_apart) {
     lc_client *region;
-    CHECK(lc_region(cache, "a b", &region) == LC_INVALID_ARGUMENT && !region);
+    CHECK(lc_region(cache, "a b", &region) == LC_INVALID_INPUT && !region);
     OK(lc_region(cache, "sessions", &region));
     OK(lc_set(cache, S("a:b:1"), S("default"), NULL, NULL));
     OK(lc_set(region, S("a:b:1"), S("region"), NULL, NULL));
@@ -152,7 +152,7 @@ TEST(statistics_count_what_was_done) {
     CHECK(lc_set(cache, S("bad"), S("one"), NULL, NULL) == LC_INVALID_KEY);
     OK(lc_read_stats(cache, &stats));
     CHECK(stats.keys == 1 && stats.invalid_keys == 1 && stats.memory_bytes > 0);
-    OK(lc_read_report(cache, &json));
+    OK(lc_read_stats_json(cache, &json));
     CHECK(json[0] == '{' && strstr(json, "\"arena_hits\""));
-    lc_report_free(json);
+    lc_stats_json_free(json);
 }

@@ -39,8 +39,8 @@ TEST(the_descriptor_is_readable_until_the_last_event_is_taken) {
     OK(lc_delete(cache, S("a:b:0"), &(lc_write_options){.flags = LC_QUIET}));
     OK(lc_set(cache, S("a:b:1"), S("x"), NULL, NULL));
     OK(lc_delete(cache, S("a:b:1"), NULL));
-    CHECK(next_is(events, fd, LC_EVENT_CHANGED, "a:b:1"));
-    CHECK(next_is(events, fd, LC_EVENT_DELETED, "a:b:1"));
+    CHECK(next_is(events, fd, LC_EVENT_TABLE_CHANGED, "a:b:1"));
+    CHECK(next_is(events, fd, LC_EVENT_INVALIDATE, "a:b:1"));
     CHECK(falls_quiet(events, fd));
     lc_subscription_close(events);
 }
@@ -51,10 +51,10 @@ TEST(topics_are_added_and_removed) {
     lc_subscription *events = subscribe(cache, "t:a:b", &fd);
     CHECK(lc_subscription_receive(events, 10, &event) == LC_NO_EVENT);
     OK(lc_set(cache, S("a:b:1"), S("x"), NULL, NULL));
-    CHECK(lc_subscription_add(events, "nonsense") == LC_INVALID_ARGUMENT);
+    CHECK(lc_subscription_add(events, "nonsense") == LC_INVALID_INPUT);
     OK(lc_subscription_add(events, "t:x:*"));
     OK(lc_subscription_remove(events, "t:a:b"));
-    CHECK(next_is(events, fd, LC_EVENT_CHANGED, "a:b:1"));
+    CHECK(next_is(events, fd, LC_EVENT_TABLE_CHANGED, "a:b:1"));
     OK(lc_set(cache, S("a:b:2"), S("x"), NULL, NULL));
     OK(lc_set(cache, S("x:y:3"), S("x"), NULL, NULL));
     OK(lc_subscription_receive(events, -1, &event));
@@ -75,7 +75,7 @@ TEST(the_descriptor_outlasts_the_daemon) {
     kill(daemon_pid, SIGCONT);
     CHECK(next_is(events, fd, LC_EVENT_LAGGED, ""));
     OK(lc_set(cache, S("a:b:1"), S("x"), NULL, NULL));
-    CHECK(next_is(events, fd, LC_EVENT_CHANGED, "a:b:1"));
+    CHECK(next_is(events, fd, LC_EVENT_TABLE_CHANGED, "a:b:1"));
     CHECK(falls_quiet(events, fd));
     lc_subscription_close(events);
 }
@@ -89,11 +89,11 @@ TEST(a_forked_child_has_its_own_events) {
         OK(lc_subscription_fd(events, &fd));
         CHECK(next_is(events, fd, LC_EVENT_LAGGED, ""));
         OK(lc_set(cache, S("a:b:1"), S("x"), NULL, NULL));
-        CHECK(next_is(events, fd, LC_EVENT_CHANGED, "a:b:1"));
+        CHECK(next_is(events, fd, LC_EVENT_TABLE_CHANGED, "a:b:1"));
         lc_subscription_close(events);
         end_child();
     }
     CHECK(exits_cleanly(child));
-    CHECK(next_is(events, fd, LC_EVENT_CHANGED, "a:b:1"));
+    CHECK(next_is(events, fd, LC_EVENT_TABLE_CHANGED, "a:b:1"));
     lc_subscription_close(events);
 }

@@ -30,7 +30,7 @@ TEST(a_null_handle_is_an_error) {
     NULL_IN("client", lc_delete_many(NULL, &key, 1, NULL, NULL));
     NULL_IN("client", lc_flush(NULL));
     NULL_IN("client", lc_read_stats(NULL, &stats));
-    NULL_IN("client", lc_read_report(NULL, &json));
+    NULL_IN("client", lc_read_stats_json(NULL, &json));
     NULL_IN("client", lc_subscribe(NULL, "t:*", &events));
     NULL_IN("subscription", lc_subscription_add(NULL, "t:*"));
     NULL_IN("subscription", lc_subscription_remove(NULL, "t:*"));
@@ -40,7 +40,7 @@ TEST(a_null_handle_is_an_error) {
     lc_close(NULL);
     lc_subscription_close(NULL);
     lc_value_release(NULL);
-    lc_report_free(NULL);
+    lc_stats_json_free(NULL);
 }
 
 TEST(any_other_null_is_an_error) {
@@ -74,7 +74,7 @@ TEST(any_other_null_is_an_error) {
     NULL_IN("key", lc_delete(cache, NULL, 1, NULL));
     NULL_IN("keys", lc_delete_many(cache, NULL, 1, NULL, NULL));
     NULL_IN("stats", lc_read_stats(cache, NULL));
-    NULL_IN("json", lc_read_report(cache, NULL));
+    NULL_IN("json", lc_read_stats_json(cache, NULL));
     NULL_IN("topic", lc_subscribe(cache, NULL, &events));
     NULL_IN("subscription", lc_subscribe(cache, "t:*", NULL));
     OK(lc_subscribe(cache, "t:*", &events));
@@ -90,9 +90,9 @@ TEST(options_of_a_later_version_are_refused) {
     lc_connect_options connects[] = {{.flags = 2}, {.reserved[6] = 1}};
     lc_write_options writes[] = {{.flags = 2}, {.format = 3}, {.reserved[5] = 1}};
     for (int at = 0; at < 2; at++)
-        CHECK(lc_connect(socket_path, &connects[at], &other) == LC_INVALID_ARGUMENT);
+        CHECK(lc_connect(socket_path, &connects[at], &other) == LC_INVALID_INPUT);
     for (int at = 0; at < 3; at++)
-        CHECK(lc_set(cache, S("a:b:1"), S("x"), &writes[at], NULL) == LC_INVALID_ARGUMENT);
+        CHECK(lc_set(cache, S("a:b:1"), S("x"), &writes[at], NULL) == LC_INVALID_INPUT);
 }
 
 TEST(refusals_say_why) {
@@ -102,8 +102,8 @@ TEST(refusals_say_why) {
     CHECK(lc_set(cache, S("bad"), S("x"), NULL, NULL) == LC_INVALID_KEY);
     CHECK(strstr(lc_last_error(), "svc:table:pk") && !lc_last_error_may_have_applied());
     CHECK(lc_set(cache, S("a:b:1"), large, too_much, NULL, NULL) == LC_TOO_LARGE);
-    CHECK(lc_set(cache, S("a:b:1"), large, (size_t)-1, NULL, NULL) == LC_INVALID_ARGUMENT);
-    CHECK(lc_region(cache, "\xff", &region) == LC_INVALID_ARGUMENT);
+    CHECK(lc_set(cache, S("a:b:1"), large, (size_t)-1, NULL, NULL) == LC_INVALID_INPUT);
+    CHECK(lc_region(cache, "\xff", &region) == LC_INVALID_INPUT);
     free(large);
     for (lc_status status = LC_INTERNAL; status <= LC_NO_EVENT; status++)
         CHECK(strcmp(lc_status_message(status), lc_status_message(1000)));

@@ -50,8 +50,8 @@ impl Events {
 
 fn fields(event: Event) -> Fields {
     let (kind, change) = match event {
-        Event::TableChanged(change) => ("changed", change),
-        Event::Invalidate(change) => ("deleted", change),
+        Event::TableChanged(change) => ("table_changed", change),
+        Event::Invalidate(change) => ("invalidate", change),
         _ => return ("lagged", String::new(), Vec::new(), 0.0),
     };
     let time = change.time.duration_since(UNIX_EPOCH).unwrap_or_default();

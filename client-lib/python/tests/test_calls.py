@@ -202,3 +202,13 @@ def test_both_clients_have_the_same_calls():
         }
 
     assert calls(localcached.Client) == calls(localcached.AsyncClient)
+
+
+def test_the_package_shows_only_what_it_exports():
+    shown = {name for name in vars(localcached) if not name.startswith("_")}
+    assert shown - {"django"} == set(localcached.__all__)
+
+
+def test_an_async_client_is_made_only_by_connecting(socket):
+    with pytest.raises(TypeError, match=r"AsyncClient\.connect"):
+        localcached.AsyncClient(socket)

@@ -22,9 +22,9 @@ def test_events_are_iterated_until_it_is_closed(cache):
         heard = [event for _, event in zip(range(3), events, strict=False)]
         assert events.receive(0.01) is None
     assert list(map(brief, heard)) == [
-        ("changed", "t:a:b", b"a:b:1"),
-        ("deleted", "t:a:b", b"a:b:1"),
-        ("changed", "r:sessions", b"\xff"),
+        ("table_changed", "t:a:b", b"a:b:1"),
+        ("invalidate", "t:a:b", b"a:b:1"),
+        ("table_changed", "r:sessions", b"\xff"),
     ]
     assert abs(heard[0].time - time.time()) < HOUR and list(events) == []
     with pytest.raises(localcached.InvalidInputError):

@@ -25,9 +25,10 @@ from ._errors import (
     WrongTypeError,
 )
 from ._events import AsyncSubscription, Event, Subscription
-from ._native import VERSION, View
+from ._native import VERSION as _VERSION
+from ._native import View
 
-__version__ = VERSION
+__version__ = _VERSION
 
 __all__ = [
     "AsyncClient",

@@ -1,7 +1,7 @@
 """The client for asyncio."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Any, Never, Self
 
 from . import _json, _types
 from ._events import AsyncSubscription
@@ -17,9 +17,8 @@ class AsyncClient:
     write may still take effect.
     """
 
-    def __init__(self, calls: Calls, scheduler: Scheduler, region: str, /) -> None:
-        self._calls, self._scheduler, self._region = calls, scheduler, region
-        self._run = scheduler.run
+    def __init__(self, *_: Never, **__: Never) -> None:
+        raise TypeError("connecting may wait, so use `await AsyncClient.connect(...)`")
 
     @classmethod
     async def connect(
@@ -32,11 +31,11 @@ class AsyncClient:
         """See `Client`."""
         scheduler = Scheduler(_types.in_seconds(timeout))
         calls = await scheduler.run(Calls.connect(socket, timeout, shared_memory))
-        return cls(calls, scheduler, "default")
+        return cls._of(calls, scheduler, "default")
 
     def region(self, name: str) -> Self:
         """See `Client.region`."""
-        return type(self)(self._calls.region(name), self._scheduler, name)
+        return self._of(self._calls.region(name), self._scheduler, name)
 
     async def get(self, key: Key, /) -> bytes | None:
         """See `Client.get`."""
@@ -153,3 +152,13 @@ class AsyncClient:
 
     def __repr__(self) -> str:
         return f"<localcached.AsyncClient of region {self._region!r}>"
+
+    @classmethod
+    def _of(cls, calls: Calls, scheduler: Scheduler, region: str) -> Self:
+        client = object.__new__(cls)
+        client._bind(calls, scheduler, region)
+        return client
+
+    def _bind(self, calls: Calls, scheduler: Scheduler, region: str) -> None:
+        self._calls, self._scheduler, self._region = calls, scheduler, region
+        self._run = scheduler.run

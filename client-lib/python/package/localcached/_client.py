@@ -41,7 +41,7 @@ class Client(Reader):
     ) -> None:
         calls = run(Calls.connect(socket, timeout, shared_memory))
         settings = (None if socket is None else os.path.abspath(socket), timeout, shared_memory)
-        self._adopt(AsyncClient(calls, Scheduler(in_seconds(timeout)), "default"), settings)
+        self._adopt(AsyncClient._of(calls, Scheduler(in_seconds(timeout)), "default"), settings)
 
     def region(self, name: str) -> Self:
         """A client for that region, which shares this one's connections. Keep it."""

@@ -4,26 +4,28 @@ import asyncio
 import math
 import time
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Self
 
 from . import _blocking, _scheduler
 from ._errors import InvalidInputError
 from ._native import Events
-from ._types import Seconds, in_seconds
+from ._types import EventKind, Seconds, in_seconds
 
 # A flood of events lets the loop's other tasks run this often.
 _EVENTS_IN_A_TURN = 64
 
 
-@dataclass(frozen=True, slots=True)
+# By keyword only, so that it can gain fields in any place.
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Event:
     """News from the daemon. It carries no value: by the time it arrives, the change can be read.
 
-    "lagged" means that events were missed, and has an empty topic and key. Treat a kind that you
-    do not know in the same way.
+    "table_changed" follows a write, and "invalidate" a delete or, with an upstream, a change from
+    elsewhere. "lagged" means that events were missed, and has an empty topic and key. Treat a kind
+    that you do not know in the same way.
     """
 
-    kind: Literal["changed", "deleted", "lagged"]
+    kind: EventKind
     topic: str
     key: bytes
     time: float
@@ -31,7 +33,7 @@ class Event:
 
 
 class _Stream:
-    def __init__(self, events: Events) -> None:
+    def __init__(self, events: Events, /) -> None:
         self._events = events
         self._is_closed = False
 
@@ -42,11 +44,14 @@ class _Stream:
             if not self._is_closed:
                 raise
             return None
-        return None if fields is None else Event(*fields)
+        if fields is None:
+            return None
+        kind, topic, key, when = fields
+        return Event(kind=kind, topic=topic, key=key, time=when)
 
 
 class Subscription(_Stream):
-    """An iterator of events, which ends when it is closed. It outlasts the daemon."""
+    """An iterator of events, from `Client.subscribe`. It outlasts the daemon, until closed."""
 
     def receive(self, timeout: Seconds | None = None) -> Event | None:
         """Waits for the next event. Returns None after `timeout`, or once it is closed."""
@@ -90,7 +95,7 @@ class Subscription(_Stream):
 class AsyncSubscription(_Stream):
     """A `Subscription` for asyncio. Cancelling a receive loses no event."""
 
-    def __init__(self, events: Events) -> None:
+    def __init__(self, events: Events, /) -> None:
         super().__init__(events)
         # A loop has one callback for each descriptor.
         self._receiver = asyncio.Lock()

@@ -1,7 +1,7 @@
 from collections.abc import Iterable, Sequence
-from typing import Any, Generic, Literal, TypeVar, final
+from typing import Any, Generic, TypeVar, final
 
-from ._types import Data, Format, Key, Path, Seconds
+from ._types import Data, EventKind, Format, Key, Path, Seconds
 
 _T_co = TypeVar("_T_co", covariant=True)
 
@@ -42,7 +42,7 @@ class Call(Generic[_T_co]):
 @final
 class Events:
     def fileno(self) -> int: ...
-    def take(self) -> tuple[Literal["changed", "deleted", "lagged"], str, bytes, float] | None: ...
+    def take(self) -> tuple[EventKind, str, bytes, float] | None: ...
     def close(self) -> None: ...
 
 @final

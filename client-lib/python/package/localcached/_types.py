@@ -15,6 +15,7 @@ Key: TypeAlias = str | bytes
 # A mapping of `str` is not a mapping of `Key`.
 AnyKey = TypeVar("AnyKey", bound=Key)
 Data: TypeAlias = bytes | str | Buffer
+EventKind: TypeAlias = Literal["table_changed", "invalidate", "lagged"]
 Format: TypeAlias = Literal["raw", "json", "msgpack"]
 Path: TypeAlias = str | PathLike[str]
 Seconds: TypeAlias = float | timedelta
