@@ -20,6 +20,7 @@ mod serve;
 mod sink;
 mod tier;
 mod upkeep;
+mod values;
 
 fn main() -> std::process::ExitCode {
     cli::run()

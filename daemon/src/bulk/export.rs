@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use localcached_protocol::names;
 use localcached_records::Kind;
 use localcached_records::export::Writer;
-use localcached_store::Format;
 
-use crate::cache::{Cache, Keyspace, Listing, Need, Pages, Peer, Refusal, Role, Value};
-use crate::tier::{Listed, Step};
+use crate::cache::{
+    Cache, Format, Keyspace, Listed, Listing, Need, Pages, Peer, Refusal, Role, Step, Value,
+};
 
 /// A piece ends with the line that takes it past this.
 const PIECE_BYTES: usize = 64 << 10;

@@ -6,7 +6,7 @@ use localcached_records::{self as records, Settings};
 use serde::{Deserialize, Serialize};
 
 use super::Failure;
-use crate::config::values;
+use crate::values;
 
 /// Each option's name, and what it does.
 pub const OPTIONS: &[(&str, &str)] = &[

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use localcached_protocol::request::FieldEdit;
 use localcached_records::Kind;
-use localcached_store::{Format, Version};
 
 use super::BadRecord;
 use super::parse::{Batch, Entry};
 use crate::cache::{
-    Action, Answer, Condition, Expiry, Keyspace, Op, PREFETCH_KEYS, Receipt, Refusal, Role, Turn,
+    Action, Answer, Condition, Expiry, Format, Keyspace, Op, PREFETCH_KEYS, Receipt, Refusal, Role,
+    Turn, Version,
 };
 
 const HASH_IS_GONE: Refusal =

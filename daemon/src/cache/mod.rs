@@ -2,7 +2,8 @@
 //! events, a tier or the statistics.
 //!
 //! A front takes a [`Turn`], makes sure with [`Turn::prepare`] that a request's keys are at hand,
-//! and then runs the whole request against a [`Keyspace`] without waiting.
+//! and then runs the whole request against a [`Keyspace`] without waiting. The plain data of the
+//! store and the tiers that requests speak of is exported here, so that a front needs neither.
 
 mod access;
 #[cfg(test)]
@@ -40,7 +41,8 @@ use std::time::Instant;
 
 use localcached_protocol::names::KeyRule;
 use localcached_shm_layout::clock;
-pub use localcached_store::PREFETCH_KEYS;
+pub use localcached_shm_layout::header::LAYOUT_VERSION;
+pub use localcached_store::{Entry, Format, MAX_REGIONS, PREFETCH_KEYS, PutError, Time, Version};
 use localcached_store::{Store, Urgency};
 use tokio::sync::{Notify, Semaphore};
 
@@ -57,10 +59,11 @@ pub use self::op::{Action, Condition, Looking, Op, Outcome, Reply};
 pub use self::refusal::Refusal;
 use self::state::State;
 pub use self::turn::Turn;
-pub use self::wall_clock::Now;
+pub use self::wall_clock::{Now, monotonic_micros};
 pub use self::watches::Watch;
 use crate::report::PressureReport;
 use crate::sink::Sinks;
+pub use crate::tier::{Backup, Command, Effect, Listed, Response, Step};
 
 const SEARCH_THREADS: usize = 2;
 

@@ -63,3 +63,8 @@ impl<'a> Now<'a> {
         Time::from_micros(micros.max(0) as u64)
     }
 }
+
+/// The clock that deadlines are on, by which a reader tells whether it shares our time namespace.
+pub fn monotonic_micros() -> u64 {
+    clock::now().micros()
+}

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use localcached_client::{Client, DelOptions, Format, SetOptions};
 
 use super::{Target, stats, text};
-use crate::config::values;
+use crate::values;
 
 /// Reads between two looks at the clock.
 const ROUND: usize = 32;

@@ -11,7 +11,7 @@ use localcached_protocol::request::MAX_FRAME_BYTES;
 use serde::de::IgnoredAny;
 
 use super::{Found, Place, Target, text};
-use crate::config::values;
+use crate::values;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Get {

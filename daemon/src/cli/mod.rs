@@ -24,8 +24,9 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{CommandFactory, FromArgMatches, Parser};
 use localcached_client::{Client, ConnectOptions};
 
-use crate::config::{self, Config, values};
+use crate::config::{self, Config};
 use crate::front::native::Order;
+use crate::values;
 
 /// One cache for every process on a Linux host, read from shared memory.
 ///

@@ -8,9 +8,9 @@ use bytesize::ByteSize;
 use comfy_table::Table;
 
 use super::{Found, Place, Target, text};
-use crate::config::values;
 use crate::front::native::{Order, RegionSettings};
 use crate::report::{RegionReport, Report};
+use crate::values;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Region {

@@ -10,8 +10,8 @@ use localcached_client::ErrorKind;
 
 use super::text::{self, percent, size};
 use super::{Target, stats};
-use crate::config::values;
 use crate::report::Report;
+use crate::values;
 
 const BAR_WIDTH: usize = 24;
 /// The size classes shown, largest first, so that a frame fits 24 lines.

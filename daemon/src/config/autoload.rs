@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::values;
+use crate::values;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Autoload")]

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::values::Size;
 use crate::cache::Durability;
+use crate::values::Size;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Disk")]

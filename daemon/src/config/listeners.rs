@@ -34,7 +34,7 @@ pub struct Listeners {
     pub credentials: Option<PathBuf>,
 
     /// Let everybody on this host in over TCP, as an admin; only for loopback addresses
-    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_parser = super::values::switch, hide_default_value = true)]
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_parser = crate::values::switch, hide_default_value = true)]
     pub no_auth: bool,
 
     /// A certificate chain in PEM; every TCP listener then speaks only TLS

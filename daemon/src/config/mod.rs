@@ -7,7 +7,6 @@ mod file;
 mod listeners;
 mod sinks;
 mod upstream;
-pub mod values;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -23,9 +22,9 @@ use tracing::warn;
 
 pub use self::file::with_file_defaults;
 pub use self::listeners::{Address, Front};
-use self::values::{Keys, Size};
 use crate::host::memory::Marks;
 use crate::host::peers::{Member, Principal, Roles, parse_group};
+use crate::values::{self, Keys, Size};
 
 /// Room for any request that has a short key and no value.
 const MIN_FRAME_BYTES: usize = 64;

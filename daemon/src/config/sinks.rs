@@ -3,8 +3,8 @@
 use anyhow::{Result, ensure};
 use clap::builder::NonEmptyStringValueParser;
 
-use super::values::{Secret, Size};
 use crate::sink;
+use crate::values::{Secret, Size};
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Event sinks")]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::ArgAction;
 
-use super::values::{self, Secret};
+use crate::values::{self, Secret};
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Upstream")]

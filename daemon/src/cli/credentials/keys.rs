@@ -5,10 +5,10 @@ use std::io::{self, Write};
 use anyhow::{Result, anyhow};
 
 use super::{Access, Found, Keeper, shown_regions, shown_time};
-use crate::config::values;
 use crate::credentials::key::{self, NewKey};
 use crate::credentials::listing::ListedKey;
 use crate::credentials::{Expiry, Order, Regions, names};
+use crate::values;
 
 #[derive(Debug, clap::Args)]
 #[command(mut_args(|flag| flag.global(true)))]

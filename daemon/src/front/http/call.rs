@@ -20,8 +20,8 @@ use super::problem::Problem;
 use super::reply::{self, Answer, Counted};
 use super::routes::Route;
 use crate::cache::{Cache, Expiry, Keyspace, Need, Peer, Role, Turn};
-use crate::config::values;
 use crate::front::limits::Tab;
+use crate::values;
 
 /// How long a body may pause.
 const BODY_PAUSE: Duration = Duration::from_secs(10);

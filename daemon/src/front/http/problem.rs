@@ -5,11 +5,10 @@ use std::fmt::Display;
 use hyper::StatusCode;
 use hyper::header::{HeaderName, RETRY_AFTER, WWW_AUTHENTICATE};
 use localcached_json::Error as Json;
-use localcached_store::PutError;
 use serde_json::{Value, json};
 
 use super::reply::{self, Reply};
-use crate::cache::Refusal;
+use crate::cache::{PutError, Refusal};
 
 #[derive(Debug)]
 pub(super) struct Problem {

@@ -6,9 +6,10 @@ use std::io::Write;
 use localcached_protocol::reply::{self, Push};
 use localcached_protocol::wire::Append;
 use localcached_protocol::{Status, frame};
-use localcached_store::{Entry, PutError, Time};
 
-use crate::cache::{EventKind, Fields, Keyspace, Notice, Now, Outcome, Refusal, Reply};
+use crate::cache::{
+    Entry, EventKind, Fields, Keyspace, Notice, Now, Outcome, PutError, Refusal, Reply, Time,
+};
 
 /// Which bytes an outcome becomes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

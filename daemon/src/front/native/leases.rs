@@ -6,11 +6,10 @@ use std::time::Duration;
 use localcached_protocol::request::{Fetch, Put};
 use localcached_protocol::wire::Append;
 use localcached_protocol::{Status, frame};
-use localcached_store::Version;
 
 use super::encode::Style;
 use super::{Call, Progress, entries, translate};
-use crate::cache::{Claim, Need, Refusal, Role};
+use crate::cache::{Claim, Need, Refusal, Role, Version};
 
 impl Call<'_, '_> {
     pub(super) fn lease(&mut self, waits: bool, hold_ms: u64, items: &[Fetch<'_>]) -> Progress {

@@ -14,7 +14,6 @@ use localcached_protocol::frame::{self, Split};
 use localcached_protocol::reply::Push;
 use localcached_protocol::wire::Append;
 use localcached_protocol::{Request, Status};
-use localcached_shm_layout::{clock, header};
 use tracing::debug;
 
 use self::encode::Style;
@@ -22,7 +21,7 @@ pub use self::orders::{Order, RegionSettings};
 use self::translate::{ruled, ttl};
 use super::link::{EncodeRefusal, Link, Protocol, Served};
 use super::replies::{PendingReply, Replies};
-use crate::cache::{Action, Interest, Need, Notice, Operation, Outcome, Refusal, Turn};
+use crate::cache::{self, Action, Interest, Need, Notice, Operation, Outcome, Refusal, Turn};
 
 #[derive(Default)]
 pub struct Session {
@@ -196,7 +195,7 @@ impl Session {
     }
 
     fn attach(&mut self, call: &mut Call<'_, '_>, layout_version: u64) -> Result<(), Refusal> {
-        if layout_version != header::LAYOUT_VERSION {
+        if layout_version != cache::LAYOUT_VERSION {
             let message = "the arena has another layout; read over the socket";
             encode::error(call.out, Status::UNSUPPORTED_FORMAT, message);
             return Ok(());
@@ -205,7 +204,7 @@ impl Session {
             return Err(Refusal::Limit("a connection attaches only once"));
         }
         (call.link.descriptors, self.is_attached) = (Some(call.turn.attach()?), true);
-        encode::ok(call.out, |out| _ = out.u64(clock::now().micros()));
+        encode::ok(call.out, |out| _ = out.u64(cache::monotonic_micros()));
         Ok(())
     }
 }

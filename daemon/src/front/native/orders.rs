@@ -8,11 +8,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Call, encode};
-use crate::cache::{Answer, Need, Outcome, Peer, Refusal, RegionEdit, Role, Turn};
+use crate::cache::{Answer, Backup, Need, Outcome, Peer, Refusal, RegionEdit, Role, Turn};
 use crate::credentials;
 use crate::front::Services;
 use crate::front::replies::PendingReply;
-use crate::tier::Backup;
 
 /// Answered in JSON. An order about a region is answered with whether there is, or was, such a region.
 #[derive(Debug, Serialize, Deserialize)]

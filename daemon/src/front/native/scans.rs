@@ -3,9 +3,8 @@
 use localcached_protocol::wire::Append;
 
 use super::{Call, encode};
-use crate::cache::{Action, Listing, Op, Outcome, Pages, Refusal, Role};
+use crate::cache::{Action, Listing, Op, Outcome, Pages, Refusal, Role, Step};
 use crate::front::replies::PendingReply;
-use crate::tier::Step;
 
 impl Call<'_, '_> {
     pub(super) fn scan(&mut self, prefix: &[u8], cursor: u64) -> Result<PendingReply, Refusal> {

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use localcached_protocol::request::{self, Put, Remove};
-use localcached_store::{Format, Version};
 
-use crate::cache::{Action, Condition, Expiry, Op};
+use crate::cache::{Action, Condition, Expiry, Format, Op, Version};
 
 #[inline]
 pub(super) fn put<'a>(put: &Put<'a>) -> Op<'a> {

@@ -2,9 +2,7 @@
 
 use std::borrow::Cow;
 
-use localcached_store::PutError;
-
-use crate::cache::Refusal;
+use crate::cache::{PutError, Refusal};
 
 pub(super) type Outcome = Result<(), Failure>;
 

@@ -9,8 +9,7 @@ use super::commands::keys;
 use super::failure::{Failure, Outcome};
 use super::out::Out;
 use super::table::{Command, Run};
-use crate::cache::{Operation, Role};
-use crate::tier::{self, Effect, Response};
+use crate::cache::{self, Effect, Operation, Response, Role};
 
 /// Whether the upstream can run it in our place.
 fn is_redis_own(command: &Command) -> bool {
@@ -68,7 +67,7 @@ impl Call<'_, '_> {
     }
 }
 
-fn translated(command: &Command, args: Args<'_>) -> Result<tier::Command, Failure> {
+fn translated(command: &Command, args: Args<'_>) -> Result<cache::Command, Failure> {
     if command.name == "copy" && keys::copy_options(args)?.0.is_some() {
         return Err(Failure::new("with an upstream, COPY takes no DB"));
     }
@@ -79,7 +78,7 @@ fn translated(command: &Command, args: Args<'_>) -> Result<tier::Command, Failur
         _ => Effect::Written,
     };
     let keys = command.key_places(args.len()).map(|at| (at, effect(at))).collect();
-    Ok(tier::Command { words: args.map(<[u8]>::to_vec).collect(), keys })
+    Ok(cache::Command { words: args.map(<[u8]>::to_vec).collect(), keys })
 }
 
 /// The upstream speaks RESP3, which nests a field with its value.

@@ -1,11 +1,10 @@
 //! Many keys in one request.
 
-use localcached_store::Format;
-
 use super::conditions::{etag, ttl_ms, written};
 use super::entries::storing;
 use super::prelude::*;
 use super::{Few, Ttl};
+use crate::cache::Format;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -1,10 +1,9 @@
 //! ETags, and the requests that depend on them.
 
 use hyper::header::{ETAG, HeaderName, IF_MATCH, IF_NONE_MATCH};
-use localcached_store::{Entry, Version};
 
 use super::prelude::*;
-use crate::cache::{Condition, Keyspace, Looking, Turn};
+use crate::cache::{Condition, Entry, Keyspace, Looking, Turn, Version};
 
 const TTL_MS: HeaderName = HeaderName::from_static("x-ttl-ms");
 const STALE: HeaderName = HeaderName::from_static("x-stale");

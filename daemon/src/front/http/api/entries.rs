@@ -1,11 +1,10 @@
 //! One key's value.
 
 use hyper::header::CONTENT_TYPE;
-use localcached_store::Format;
 
 use super::conditions::written;
 use super::prelude::*;
-use crate::cache::Condition;
+use crate::cache::{Condition, Format};
 
 const MESSAGE_PACK: &str = "application/msgpack";
 pub(super) const BYTES: &str = "application/octet-stream";

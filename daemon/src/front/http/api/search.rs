@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use localcached_json::{Path, Query};
-use localcached_store::Format;
 use localcached_syntax::Glob;
 use regex_automata::nfa::thompson::pikevm::{self, PikeVM};
 use regex_automata::nfa::thompson::{self, WhichCaptures};
@@ -12,11 +11,10 @@ use serde_json::value::RawValue;
 
 use super::Few;
 use super::prelude::*;
-use crate::cache::Pages;
 use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search};
-use crate::config::values;
+use crate::cache::{Format, Listed, Pages, Step};
 use crate::front::limits::Tab;
-use crate::tier::{Listed, Step};
+use crate::values;
 
 /// A page ends after so many steps through the keys, however few matched.
 const MAX_PAGE_STEPS: usize = 256;

@@ -5,9 +5,8 @@ use localcached_json::{Mapping, Path, Query};
 use super::expiry::Scale;
 use super::prelude::*;
 use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search};
-use crate::cache::{Refusal, RegionEdit};
+use crate::cache::{Listed, Refusal, RegionEdit};
 use crate::front::limits::Tab;
-use crate::tier::Listed;
 
 pub(super) const COMMANDS: &[Command] = &[
     Command::call("jset", -3, Operation::JsonSet, jset).keys(1, 1, 1).role(Role::Writer),

@@ -1,8 +1,7 @@
 //! Commands for keys of any type.
 
-use localcached_store::Format;
-
 use super::prelude::*;
+use crate::cache::Format;
 
 pub(super) const COMMANDS: &[Command] = &[
     Command::write("del", -2, Operation::Del, del).keys(1, -1, 1),

@@ -7,9 +7,8 @@ use localcached_syntax::Glob;
 
 use super::keys::type_name;
 use super::prelude::*;
-use crate::cache::{Pages, random_key};
+use crate::cache::{Listed, Pages, Step, random_key};
 use crate::front::limits::Tab;
-use crate::tier::{Listed, Step};
 
 pub(super) const COMMANDS: &[Command] = &[
     Command::call("keys", 2, Operation::Scan, keys),

@@ -2,11 +2,11 @@
 
 use std::time::SystemTime;
 
-use localcached_store::MAX_REGIONS;
 use localcached_syntax::Glob;
 
 use super::prelude::*;
 use super::{GROUPS, all, info};
+use crate::cache::MAX_REGIONS;
 use crate::front::resp::table;
 
 pub(super) const COMMANDS: &[Command] = &[

@@ -1,10 +1,10 @@
 //! Strings and counters.
 
-use localcached_store::Format;
 use localcached_syntax::Float;
 
 use super::expiry::Scale;
 use super::prelude::*;
+use crate::cache::Format;
 
 pub(super) const COMMANDS: &[Command] = &[
     Command::read("get", 2, Operation::Get, get),

@@ -1,4 +1,4 @@
-//! Parsers for settings as people write them.
+//! Parsers for values as people write them, in flags, files and URLs.
 
 use std::time::Duration;
 
