@@ -15,6 +15,7 @@ mod credentials;
 mod front;
 mod host;
 mod listen;
+mod lock;
 mod report;
 mod serve;
 mod sink;

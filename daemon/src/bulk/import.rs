@@ -90,9 +90,7 @@ impl Import {
     }
 
     pub async fn end(self) -> Outcome {
-        self.0
-            .await
-            .unwrap_or_else(|_| Err(Refusal::Internal("the daemon is stopping".into()).into()))
+        self.0.await.unwrap_or_else(|_| Err(Refusal::stopping().into()))
     }
 }
 

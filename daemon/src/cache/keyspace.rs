@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use localcached_json::Path;
 use localcached_protocol::names::DEFAULT_REGION;
 use localcached_store::{Entry, Format, MAX_KEY_BYTES, Region, Time, Version};
 
@@ -33,6 +34,24 @@ pub enum Expiry {
     Never,
     After(Duration),
     At(Time),
+}
+
+impl Expiry {
+    /// For a protocol in which a TTL is optional.
+    #[inline]
+    pub fn given(ttl: Option<Duration>) -> Self {
+        ttl.map_or(Self::Default, Self::After)
+    }
+
+    /// For a document's write that names no TTL. That of a part leaves the deadline alone.
+    pub fn for_document(path: &Path) -> Self {
+        if path.is_root() { Self::Default } else { Self::Keep }
+    }
+
+    /// The deadline that this entry has.
+    pub(super) fn of<V>(entry: &Entry<V>) -> Self {
+        entry.deadline.map_or(Self::Never, Self::At)
+    }
 }
 
 /// With a tier, each key that is looked at must have been named to

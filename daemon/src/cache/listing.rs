@@ -34,7 +34,7 @@ impl Turn<'_> {
 }
 
 impl Listing {
-    pub fn search_permits(&self) -> Arc<Semaphore> {
+    pub(super) fn search_permits(&self) -> Arc<Semaphore> {
         Arc::clone(&self.cache.0.searches)
     }
 }

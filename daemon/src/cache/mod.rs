@@ -61,6 +61,7 @@ use self::state::State;
 pub use self::turn::Turn;
 pub use self::wall_clock::{Now, monotonic_micros};
 pub use self::watches::Watch;
+use crate::lock::lock;
 use crate::report::PressureReport;
 use crate::sink::Sinks;
 pub use crate::tier::{Backup, Command, Effect, Listed, Response, Step};
@@ -162,6 +163,6 @@ impl Cache {
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.0.state.lock().expect("a panic ends the process, so the lock is never poisoned")
+        lock(&self.0.state)
     }
 }

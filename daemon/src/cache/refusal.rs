@@ -53,3 +53,10 @@ pub enum Refusal {
     #[error("{0}")]
     Internal(String),
 }
+
+impl Refusal {
+    /// For a request whose task or thread was ended before it answered.
+    pub fn stopping() -> Self {
+        Self::Internal("the daemon is stopping".into())
+    }
+}

@@ -1,10 +1,12 @@
 //! Searching a region, without holding up other requests.
 
+use std::sync::Arc;
+
 use localcached_json::Query;
 use localcached_store::Format;
 use tokio::task::{JoinSet, spawn_blocking};
 
-use super::{Listing, Pages, Refusal};
+use super::{Cache, Listing, Need, Pages, Peer, Refusal, Role, Turn};
 use crate::tier::{Listed, Step};
 
 pub const DEFAULT_MATCHES: usize = 100;
@@ -34,7 +36,31 @@ pub async fn search<S: Sieve>(
     // A task of its own, so that a caller who stops polling keeps no other search waiting.
     let mut task = JoinSet::new();
     task.spawn(gather(listing, sieve, limit));
-    task.join_next().await.and_then(Result::ok).ok_or_else(stopping)?
+    task.join_next().await.and_then(Result::ok).ok_or_else(Refusal::stopping)?
+}
+
+/// [`search`] for one key.
+pub async fn search_key<S: Sieve>(
+    cache: &Cache,
+    peer: &Peer,
+    (region, key): (&str, &[u8]),
+    mut sieve: S,
+) -> Result<Option<S::Match>, Refusal> {
+    let permit = Arc::clone(&cache.0.searches).acquire_owned().await;
+    let read = |turn: &mut Turn<'_>| {
+        Ok(turn.keyspace(region, Role::Reader)?.read(key).map(|entry| {
+            let value = entry.value.bytes().unwrap_or_default().to_vec();
+            Listed { key: key.to_vec(), format: entry.format, value }
+        }))
+    };
+    let Some(entry) = cache.run(peer, Need::Read, &[(region, key)], read).await? else {
+        return Ok(None);
+    };
+    let sift = move || {
+        let _permit = permit;
+        sieve.sift(entry)
+    };
+    spawn_blocking(sift).await.map_err(|_| Refusal::stopping())?
 }
 
 async fn gather<S: Sieve>(
@@ -54,15 +80,11 @@ async fn gather<S: Sieve>(
             (matching.take(wanted).collect::<Result<Vec<_>, _>>(), sieve)
         };
         let matching;
-        (matching, sieve) = spawn_blocking(sift).await.map_err(|_| stopping())?;
+        (matching, sieve) = spawn_blocking(sift).await.map_err(|_| Refusal::stopping())?;
         found.extend(matching?);
         if next == 0 || found.len() == limit {
             return Ok(found);
         }
         cursor = next;
     }
-}
-
-fn stopping() -> Refusal {
-    Refusal::Internal("the daemon is stopping".into())
 }

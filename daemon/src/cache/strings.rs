@@ -73,19 +73,6 @@ impl Keyspace<'_> {
     }
 }
 
-impl Expiry {
-    /// For a protocol in which a TTL is optional.
-    #[inline]
-    pub fn given(ttl: Option<std::time::Duration>) -> Self {
-        ttl.map_or(Self::Default, Self::After)
-    }
-
-    /// The deadline that this entry has.
-    pub(super) fn of<V>(entry: &Entry<V>) -> Self {
-        entry.deadline.map_or(Self::Never, Self::At)
-    }
-}
-
 pub(super) fn add_integer(text: Option<&[u8]>, delta: i64) -> Result<i64, Refusal> {
     let old = text.map_or(Some(0), integer).ok_or(Refusal::NotANumber)?;
     old.checked_add(delta).ok_or(Refusal::Overflow)

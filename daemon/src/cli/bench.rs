@@ -111,7 +111,7 @@ impl Bench {
                 format!("{:.0}x", socket_nanos / nanos),
             ]
         });
-        let table = stats::table(["read", "mean time", "a second", "speed-up"], rows).trim_fmt();
+        let table = text::figures(["read", "mean time", "a second", "speed-up"], rows).trim_fmt();
         Ok(writeln!(
             io::stdout(),
             "{} keys with {}-byte values, read at random by one thread\n\n{table}",

@@ -8,10 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use localcached_client::{Event, Format, SetOptions};
 use localcached_protocol::request::MAX_FRAME_BYTES;
-use serde::de::IgnoredAny;
 
 use super::{Found, Place, Target, text};
-use crate::values;
+use crate::{blob, values};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Get {
@@ -80,10 +79,7 @@ impl Set {
                 .read_to_end(&mut value)
                 .context("cannot read standard input")?;
         }
-        let is_json = || {
-            str::from_utf8(&value)
-                .is_ok_and(|text| serde_json::from_str::<IgnoredAny>(text).is_ok())
-        };
+        let is_json = || blob::document(&value).is_some();
         let format = match self.format {
             Some(FormatName::Json) => {
                 ensure!(is_json(), "the value is not valid JSON; a string needs its quotes");

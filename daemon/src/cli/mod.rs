@@ -112,7 +112,8 @@ impl Target {
     }
 
     fn order(&self, order: &Order) -> Result<serde_json::Value> {
-        Ok(serde_json::from_slice(&self.connect()?.administer(&serde_json::to_vec(order)?)?)?)
+        let reply = self.connect()?.administer(&serde_json::to_vec(order)?)?;
+        serde_json::from_slice(&reply).context("cannot read the daemon's reply")
     }
 }
 

@@ -4,12 +4,11 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::Result;
-use bytesize::ByteSize;
 use comfy_table::Table;
 
-use super::{Found, Place, Target, text};
+use super::{Found, Place, Target, stats, text};
 use crate::front::native::{Order, RegionSettings};
-use crate::report::{RegionReport, Report};
+use crate::report::RegionReport;
 use crate::values;
 
 #[derive(Debug, clap::Args)]
@@ -107,7 +106,7 @@ fn default_ttl(text: &str) -> Result<Duration, String> {
 }
 
 fn list(target: &Target, json: bool) -> Result<()> {
-    let report: Report = serde_json::from_str(&target.connect()?.stats_json()?)?;
+    let report = stats::fetch(&target.connect()?)?;
     let shown = if json {
         serde_json::to_string_pretty(&report.regions)?
     } else {
@@ -117,19 +116,16 @@ fn list(target: &Target, json: bool) -> Result<()> {
 }
 
 fn table(regions: &[RegionReport]) -> Table {
-    let mut table = Table::new();
-    table.load_style(comfy_table::presets::NOTHING);
-    table.set_header(["region", "keys", "memory", "default TTL", "description"]);
-    for region in regions {
+    let rows = regions.iter().map(|region| {
         let ttl =
             region.default_ttl_ms.map(|ms| humantime::format_duration(Duration::from_millis(ms)));
-        table.add_row([
-            text::line(region.name.as_bytes()).to_string(),
+        [
+            text::line(region.name.as_bytes()),
             region.keys.to_string(),
-            ByteSize(region.memory_bytes).to_string(),
+            text::size(region.memory_bytes),
             ttl.map_or("none".into(), |ttl| ttl.to_string()),
-            text::line(region.description.as_bytes()).to_string(),
-        ]);
-    }
-    table
+            text::line(region.description.as_bytes()),
+        ]
+    });
+    text::table(["region", "keys", "memory", "default TTL", "description"], rows)
 }

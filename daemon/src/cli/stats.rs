@@ -4,11 +4,11 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use comfy_table::{CellAlignment, Table, presets};
+use comfy_table::Table;
 use localcached_client::Client;
 
 use super::Target;
-use super::text::{self, percent, size};
+use super::text::{self, figures, percent, size};
 use crate::report::{ClassReport, Report, SinkReport};
 
 #[derive(Debug, clap::Args)]
@@ -204,7 +204,7 @@ fn summary(report: &Report) -> String {
             sink.name,
             failure.unwrap_or("working")
         );
-        ("sink", super::text::lines(line.as_bytes()))
+        ("sink", text::lines(line.as_bytes()))
     });
     lines
         .into_iter()
@@ -224,7 +224,7 @@ fn size_classes(report: &Report) -> Table {
             evictions.to_string(),
         ]
     };
-    table(
+    figures(
         ["size class", "slabs", "memory", "items", "waste", "evictions"],
         report.size_classes.iter().map(row),
     )
@@ -236,7 +236,7 @@ fn latencies(report: &Report) -> Table {
             .map(|nanos| format!("{:.1?}", Duration::from_nanos(nanos)));
         [text::line(name.as_bytes()), latency.count.to_string(), p50, p99, p999, max]
     });
-    table(["operation", "requests", "p50", "p99", "p99.9", "max"], rows)
+    figures(["operation", "requests", "p50", "p99", "p99.9", "max"], rows)
 }
 
 fn readers(report: &Report) -> Table {
@@ -252,19 +252,5 @@ fn readers(report: &Report) -> Table {
             reader.misses.to_string(),
         ]
     });
-    table(["reader pid", "uid", "threads", "pins", "hits", "misses"], rows)
-}
-
-/// Names on the left, numbers on the right.
-pub(super) fn table<const COLUMNS: usize>(
-    header: [&str; COLUMNS],
-    rows: impl Iterator<Item = [String; COLUMNS]>,
-) -> Table {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
-    table
-        .column_iter_mut()
-        .skip(1)
-        .for_each(|column| column.set_cell_alignment(CellAlignment::Right));
-    table
+    figures(["reader pid", "uid", "threads", "pins", "hits", "misses"], rows)
 }

@@ -1,6 +1,7 @@
-//! Shows other people's bytes on a terminal without letting them control it.
+//! Text for a terminal: numbers, tables, and other people's bytes, which must not control it.
 
 use bytesize::ByteSize;
+use comfy_table::{CellAlignment, Table, presets};
 
 /// One line: backslashes, control characters and bytes that are not UTF-8 are escaped.
 pub(super) fn line(bytes: &[u8]) -> String {
@@ -20,6 +21,27 @@ pub(super) fn size(bytes: impl TryInto<u64>) -> String {
 pub(super) fn percent(part: u64, rest: u64) -> String {
     let whole = part as f64 + rest as f64;
     if whole == 0.0 { "-".into() } else { format!("{:.1}%", 100.0 * part as f64 / whole) }
+}
+
+pub(super) fn table<const COLUMNS: usize>(
+    header: [&str; COLUMNS],
+    rows: impl Iterator<Item = [String; COLUMNS]>,
+) -> Table {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
+    table
+}
+
+/// A table with names on the left and numbers on the right.
+pub(super) fn figures<const COLUMNS: usize>(
+    header: [&str; COLUMNS],
+    rows: impl Iterator<Item = [String; COLUMNS]>,
+) -> Table {
+    let mut table = table(header, rows);
+    for column in table.column_iter_mut().skip(1) {
+        column.set_cell_alignment(CellAlignment::Right);
+    }
+    table
 }
 
 /// Control characters, and those that reorder or break a line.

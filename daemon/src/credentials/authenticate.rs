@@ -3,7 +3,8 @@
 use super::password::PasswordHash;
 use super::proof::Digest;
 use super::throttle::Turn;
-use super::{Credentials, Denied, Login, Proof, Source, lock, now_ms};
+use super::{Credentials, Denied, Login, Proof, Source, now_ms};
+use crate::lock::lock;
 
 /// How often a right password is checked, if its user keeps changing during the check.
 const MAX_CHECKS: usize = 3;

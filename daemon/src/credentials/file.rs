@@ -1,21 +1,21 @@
 //! The credentials file and its lock. Everything here blocks.
 
-use std::fs::{self, File, Metadata, OpenOptions, Permissions, TryLockError};
+use std::fs::{self, File, Metadata, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
 use super::book::{Book, VERSION};
+use crate::lock;
 
 /// Over twice what the most users and keys take.
 const MAX_FILE_BYTES: u64 = 32 << 20;
 /// Long enough for a command's edit, or for the kernel to tear down a killed daemon.
 const LOCK_WAIT: Duration = Duration::from_secs(1);
-const LOCK_POLL: Duration = Duration::from_millis(5);
 const MODE: u32 = 0o600;
 
 /// The right to be the file's one writer.
@@ -46,7 +46,8 @@ impl CredentialsFile {
 
     /// Replaces the file in one step, and returns once that is on the disk.
     pub fn write(&self, book: &Book) -> io::Result<()> {
-        let draft = beside(&self.path, ".new");
+        let mut draft = self.path.clone();
+        draft.as_mut_os_string().push(".new");
         // A crash may have left one.
         let _ = fs::remove_file(&draft);
         let replace = || {
@@ -99,7 +100,7 @@ fn read(file: File) -> Result<Book> {
 
 /// The lock file is never removed: two writers could then each lock a file of that name.
 fn lock(path: &Path) -> Result<File> {
-    let lock_path = beside(path, ".lock");
+    let lock_path = lock::file_beside(path);
     let file = create(&lock_path, path).or_else(|error| match error.kind() {
         ErrorKind::AlreadyExists => {
             let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
@@ -108,21 +109,11 @@ fn lock(path: &Path) -> Result<File> {
         _ => Err(error),
     });
     let file = file.context("cannot open the lock file beside it")?;
-    let start = Instant::now();
-    loop {
-        match file.try_lock() {
-            Ok(()) => return Ok(file),
-            Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_WAIT => {
-                std::thread::sleep(LOCK_POLL)
-            }
-            Err(TryLockError::WouldBlock) => {
-                bail!("a running localcached holds it; manage it through that daemon's --socket")
-            }
-            Err(TryLockError::Error(error)) => {
-                return Err(error).context("cannot lock the file beside it");
-            }
-        }
-    }
+    ensure!(
+        lock::lock_file(&file, LOCK_WAIT)?,
+        "a running localcached holds it; manage it through that daemon's --socket"
+    );
+    Ok(file)
 }
 
 /// Makes a private file. Root gives it to the owner of `model`, so that an edit by root does not
@@ -136,10 +127,4 @@ fn create(path: &Path, model: &Path) -> io::Result<File> {
         fchown(&file, Some(status.uid()), Some(status.gid()))?;
     }
     Ok(file)
-}
-
-fn beside(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(suffix);
-    name.into()
 }

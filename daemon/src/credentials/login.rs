@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
-use super::lock;
 use crate::cache::{Grant, Role};
+use crate::lock::lock;
 
 /// Proof that a peer authenticated, until [`poll_ended`](Self::poll_ended) says otherwise.
 #[derive(Debug)]

@@ -20,7 +20,7 @@ mod tests;
 mod throttle;
 
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
@@ -32,6 +32,7 @@ pub use self::order::{Expiry, Order, Regions};
 pub use self::proof::{Denied, Proof, Source};
 use self::roster::Roster;
 use self::throttle::Throttle;
+use crate::lock::lock;
 
 /// How late a key's expiry may reach its connections. Polling also follows steps of the clock.
 const EXPIRY_INTERVAL: Duration = Duration::from_millis(50);
@@ -119,11 +120,6 @@ impl std::fmt::Debug for Credentials {
 fn now_ms() -> u64 {
     let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     since_epoch.as_millis().min(book::MAX_TIME_MS.into()) as u64
-}
-
-/// A panic ends the daemon, so poisoning tells nothing.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn random<const BYTES: usize>() -> Result<[u8; BYTES]> {

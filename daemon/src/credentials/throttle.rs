@@ -11,8 +11,9 @@ use std::time::Duration;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::{Instant, sleep_until, timeout};
 
+use super::Source;
 use super::proof::Digest;
-use super::{Source, lock};
+use crate::lock::lock;
 
 /// The delay after one failure. Each further one doubles it.
 const FIRST_DELAY: Duration = Duration::from_millis(50);

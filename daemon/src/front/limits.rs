@@ -3,11 +3,12 @@
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use super::link::NO_ROOM;
 use crate::cache::Refusal;
 use crate::credentials::Source;
+use crate::lock::lock;
 use crate::report::ConnectionsReport;
 
 /// What each of a connection's two buffers may hold even when the shared budget is spent.
@@ -57,7 +58,7 @@ impl Limits {
     }
 
     fn has_room_for_stranger(&self, source: Source) -> bool {
-        let strangers = self.strangers();
+        let strangers = lock(&self.strangers);
         let its_own = strangers.by_source.get(&source).copied().unwrap_or(0);
         strangers.all <= self.max_connections / STRANGERS_SHARE
             && its_own <= self.max_connections / ONE_SOURCES_SHARE
@@ -65,17 +66,13 @@ impl Limits {
 
     #[cold]
     fn count_stranger(&self, source: Source, change: isize) {
-        let mut strangers = self.strangers();
+        let mut strangers = lock(&self.strangers);
         strangers.all = strangers.all.wrapping_add_signed(change);
         let its_own = strangers.by_source.entry(source).or_default();
         *its_own = its_own.wrapping_add_signed(change);
         if *its_own == 0 {
             strangers.by_source.remove(&source);
         }
-    }
-
-    fn strangers(&self) -> MutexGuard<'_, Strangers> {
-        self.strangers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The longest reply, if the buffers have room. Any one value fits it.
@@ -206,6 +203,6 @@ mod tests {
         floods[0][0].update(0, false, false);
         assert_eq!(flood(1).len(), 1);
         drop(floods);
-        assert!(limits.strangers().by_source.is_empty());
+        assert!(lock(&limits.strangers).by_source.is_empty());
     }
 }

@@ -1,18 +1,20 @@
 //! The daemon's socket, and the lock that keeps a second daemon off it.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::geteuid;
+
+use crate::lock;
 
 /// A daemon that was just killed holds its lock until the kernel has torn it down.
 const LOCK_WAIT: Duration = Duration::from_millis(500);
@@ -112,8 +114,6 @@ fn private_default_path() -> Result<PathBuf> {
 }
 
 fn open_lock_file(socket: &Path) -> io::Result<File> {
-    let mut path = socket.as_os_str().to_owned();
-    path.push(".lock");
     OpenOptions::new()
         .read(true)
         .write(true)
@@ -121,23 +121,12 @@ fn open_lock_file(socket: &Path) -> io::Result<File> {
         .truncate(false)
         .mode(0o600)
         .custom_flags(libc::O_NOFOLLOW)
-        .open(path)
+        .open(lock::file_beside(socket))
 }
 
 fn lock(file: &File) -> Result<()> {
-    let start = Instant::now();
-    loop {
-        match file.try_lock() {
-            Ok(()) => return Ok(()),
-            Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_WAIT => {
-                std::thread::sleep(Duration::from_millis(5))
-            }
-            Err(TryLockError::WouldBlock) => bail!("another localcached is already running there"),
-            Err(TryLockError::Error(error)) => {
-                return Err(error).context("cannot lock the file beside it");
-            }
-        }
-    }
+    ensure!(lock::lock_file(file, LOCK_WAIT)?, "another localcached is already running there");
+    Ok(())
 }
 
 fn remove_if_dead(path: &Path) -> Result<()> {

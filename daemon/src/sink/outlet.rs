@@ -1,7 +1,7 @@
 //! One sink's queue, and the thread that empties it.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -9,6 +9,7 @@ use tracing::{info, warn};
 
 use super::spec::Spec;
 use super::{Record, Sink};
+use crate::lock::lock;
 use crate::report::SinkReport;
 
 /// A batch ends at this many records, or once it has this many bytes.
@@ -18,7 +19,6 @@ const GATHER_TIME: Duration = Duration::from_millis(5);
 /// The pause after a failure doubles between these.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(5));
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
-const POISONED: &str = "a panic ends the process, so the lock is never poisoned";
 
 pub(super) struct Outlet {
     name: String,
@@ -95,7 +95,7 @@ impl Outlet {
         let left = until.saturating_duration_since(Instant::now());
         let waited =
             self.changed.wait_timeout_while(self.queue(), left, |queue| !queue.records.is_empty());
-        if let records @ 1.. = waited.expect(POISONED).0.records.len() {
+        if let records @ 1.. = waited.unwrap_or_else(PoisonError::into_inner).0.records.len() {
             warn!(sink = self.name, records, "stopping before a sink has taken all its records");
         }
     }
@@ -137,7 +137,7 @@ impl Outlet {
         let queue = self
             .changed
             .wait_while(self.queue(), |queue| queue.records.is_empty())
-            .expect(POISONED);
+            .unwrap_or_else(PoisonError::into_inner);
         let is_short =
             queue.records.len() < MAX_BATCH.0 && queue.bytes < MAX_BATCH.1.min(self.max_bytes / 2);
         drop(queue);
@@ -156,6 +156,6 @@ impl Outlet {
     }
 
     fn queue(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().expect(POISONED)
+        lock(&self.queue)
     }
 }

@@ -86,3 +86,10 @@ pub struct Census {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct TierError(pub String);
+
+impl TierError {
+    /// For work that was dropped before it ended.
+    pub fn stopping() -> Self {
+        Self("the daemon is stopping".into())
+    }
+}

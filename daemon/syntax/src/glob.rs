@@ -54,6 +54,11 @@ impl Glob {
         Ok(Self { runs })
     }
 
+    /// For picking names out of a list. A lone star is no filter, so it takes the empty name too.
+    pub fn filter(pattern: &[u8]) -> Result<Option<Self>, TooCostly> {
+        (pattern != b"*").then(|| Self::new(pattern)).transpose()
+    }
+
     /// The most steps that matching takes for each byte of a subject.
     pub fn cost(&self) -> usize {
         let middle = self.runs.get(1..self.runs.len() - 1).unwrap_or_default();

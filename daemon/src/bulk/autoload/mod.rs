@@ -18,6 +18,7 @@ use self::folder::Folder;
 use self::inbox::{Arrival, Inbox, SETTINGS_FILE};
 use super::{Failure, Options, Summary, import};
 use crate::cache::{Cache, Grant, Need, Peer, Refusal, Role};
+use crate::lock::lock;
 
 /// The inbox is looked into twice in the settling time, within these bounds.
 const POLL_INTERVALS: (Duration, Duration) =
@@ -114,7 +115,7 @@ impl Autoload {
         work: impl FnOnce(&mut Inbox) -> T + Send + 'static,
     ) -> Result<T> {
         let inbox = Arc::clone(&self.inbox);
-        let work = move || work(&mut inbox.lock().expect("a panic ends the process"));
+        let work = move || work(&mut lock(&inbox));
         Ok(tokio::task::spawn_blocking(work).await?)
     }
 }

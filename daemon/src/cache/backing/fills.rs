@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
+use super::waiters::Waiters;
 use crate::cache::Refusal;
 use crate::tier::{Batch, Name, NameRef, Record, TierError};
 
@@ -42,7 +43,7 @@ struct Fill {
 
 #[derive(Debug)]
 enum Progress {
-    Loading(Vec<Waker>),
+    Loading(Waiters),
     Loaded(Record),
     Failed(Refusal),
     Void,
@@ -67,7 +68,7 @@ impl Fills {
         }
         (self.issued, self.bytes) =
             (self.issued + 1, self.bytes + LOAD_OVERHEAD_BYTES + name.key.len());
-        let (token, progress) = (Token(self.issued), Progress::Loading(Vec::new()));
+        let (token, progress) = (Token(self.issued), Progress::Loading(Waiters::default()));
         self.all.insert(token, Fill { name: name.to_owned(), holders: 1, progress });
         self.current.insert(name.to_owned(), token);
         Ok((token, true))
@@ -81,10 +82,8 @@ impl Fills {
     /// Whether a held load is over. If not, `waker` is woken when it is.
     pub(super) fn has_ended(&mut self, token: Token, waker: &Waker) -> Result<bool, Refusal> {
         match &mut self.fill(token).progress {
-            Progress::Loading(wakers) => {
-                if !wakers.last().is_some_and(|last| last.will_wake(waker)) {
-                    wakers.push(waker.clone());
-                }
+            Progress::Loading(waiters) => {
+                waiters.add(waker);
                 Ok(false)
             }
             Progress::Failed(refusal) => Err(refusal.clone()),
@@ -152,7 +151,7 @@ impl Fills {
             _ => {}
         }
         match std::mem::replace(&mut fill.progress, progress) {
-            Progress::Loading(wakers) => wakers.into_iter().for_each(Waker::wake),
+            Progress::Loading(mut waiters) => waiters.wake(),
             Progress::Loaded(record) => self.bytes -= record.bytes(),
             Progress::Void | Progress::Failed(_) => {}
         }

@@ -12,6 +12,7 @@ use localcached_store::{Entry, Format, HashEdit, Time};
 use tokio::sync::{Notify, watch};
 
 use super::Durability;
+use super::waiters::Waiters;
 use crate::cache::{EventKind, Refusal};
 use crate::report::DiskReport;
 use crate::sink;
@@ -31,7 +32,7 @@ pub struct Receipt(watch::Receiver<Option<Result<(), TierError>>>);
 impl Receipt {
     pub async fn honoured(mut self) -> Result<(), Refusal> {
         let outcome = self.0.wait_for(Option::is_some).await.ok().and_then(|ended| ended.clone());
-        Ok(outcome.unwrap_or_else(|| Err(TierError("the daemon is stopping".into())))?)
+        Ok(outcome.unwrap_or_else(|| Err(TierError::stopping()))?)
     }
 }
 
@@ -109,7 +110,7 @@ pub(in crate::cache) struct Journal {
     /// Tells the committer of a first change, and of `is_awaited`.
     pub(super) stirred: Arc<Notify>,
     /// Woken when a batch is sealed or its commit ends.
-    stalled: Vec<Waker>,
+    stalled: Waiters,
     reliance: Cell<Reliance>,
 }
 
@@ -127,7 +128,7 @@ impl Journal {
             is_closed: false,
             is_awaited: false,
             stirred: Arc::default(),
-            stalled: Vec::new(),
+            stalled: Waiters::default(),
             reliance: Cell::new(Reliance::None),
         }
     }
@@ -307,9 +308,7 @@ impl Journal {
 
     /// Has `waker` woken when the journal has moved on, which it then hurries to do.
     pub(super) fn stall(&mut self, waker: &Waker) {
-        if !self.stalled.last().is_some_and(|last| last.will_wake(waker)) {
-            self.stalled.push(waker.clone());
-        }
+        self.stalled.add(waker);
         self.hurry();
     }
 
@@ -320,7 +319,7 @@ impl Journal {
     }
 
     pub(super) fn wake_stalled(&mut self) {
-        self.stalled.drain(..).for_each(Waker::wake);
+        self.stalled.wake();
     }
 
     fn admit(&mut self, bytes: usize, now: Time) -> Result<(), Refusal> {

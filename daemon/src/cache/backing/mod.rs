@@ -12,6 +12,7 @@ mod keeping;
 mod near;
 mod prepare;
 mod publish;
+mod waiters;
 mod warm;
 
 use std::sync::Arc;

@@ -11,15 +11,15 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use comfy_table::{Table, presets};
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 pub(super) use self::keys::KeyCommand;
 pub(super) use self::users::UserCommand;
 use super::{Found, Target, text};
 use crate::cache::Role;
 use crate::credentials::{Credentials, Order, Regions, names};
+use crate::front::native;
 
 /// Where the credentials are.
 #[derive(Debug, clap::Args)]
@@ -45,9 +45,7 @@ struct Access {
 impl Keeper {
     fn send(&self, order: Order) -> Result<Value> {
         let Some(path) = &self.credentials else {
-            let request = serde_json::to_vec(&json!({ "credentials": order }))?;
-            let reply = self.target.connect()?.administer(&request)?;
-            return serde_json::from_slice(&reply).context("cannot read the daemon's reply");
+            return self.target.order(&native::Order::Credentials(order));
         };
         // A socket that only the environment names is no contradiction.
         let inherited = std::env::var_os("LOCALCACHED_SOCKET").map(PathBuf::from);
@@ -86,9 +84,7 @@ impl Keeper {
             let items: Vec<Item> =
                 serde_json::from_value(list).context("cannot read the daemon's reply")?;
             let rows = items.into_iter().map(|item| row(item).map(|cell| shown(&cell)));
-            let mut table = Table::new();
-            table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
-            writeln!(io::stdout(), "{}", table.trim_fmt())?;
+            writeln!(io::stdout(), "{}", text::table(header, rows).trim_fmt())?;
         }
         Ok(true)
     }

@@ -39,6 +39,7 @@ use super::link::Link;
 use super::stream::Stream;
 use crate::cache::{Peer, Refusal};
 use crate::credentials::Source;
+use crate::lock::lock;
 
 /// How long a request's head may take to come, which also ends an idle connection.
 const HEAD_TIME: Duration = Duration::from_secs(10);
@@ -113,7 +114,7 @@ impl Visit {
     async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Reply, Infallible> {
         let reply = self.answer(request).await.unwrap_or_else(Problem::into_reply);
         // A peer that has never shown credentials may not keep its place.
-        let is_stranger = self.seat.lock().expect("a panic ends the process").is_stranger();
+        let is_stranger = lock(&self.seat).is_stranger();
         Ok(reply::sealed(if is_stranger {
             reply::with_header(reply, CONNECTION, "close")
         } else {
@@ -131,7 +132,7 @@ impl Visit {
         };
         route.role.map(|role| caller.peer.grant.require(role)).transpose()?;
         if route.role.is_some() {
-            self.seat.lock().expect("a panic ends the process").update(0, false, false);
+            lock(&self.seat).update(0, false, false);
         }
         let call = Call::new(Arc::clone(self), caller.peer.clone(), route, places, head, body)?;
         let finish =

@@ -1,13 +1,14 @@
 //! What CLIENT LIST knows of each connection.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use localcached_protocol::names::DEFAULT_REGION;
 
 use crate::credentials::Source;
 use crate::front::link::Link;
+use crate::lock::lock;
 
 /// The connections that speak RESP.
 #[derive(Clone, Debug, Default)]
@@ -42,7 +43,7 @@ pub(super) struct Registration {
 
 impl Clients {
     pub(super) fn register(&self) -> Registration {
-        let mut register = self.lock();
+        let mut register = lock(&self.0);
         register.last_id += 1;
         let card = Card {
             since: Instant::now(),
@@ -57,10 +58,6 @@ impl Clients {
         let id = register.last_id;
         register.cards.insert(id, card);
         Registration { clients: self.clone(), id, is_introduced: false }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Register> {
-        self.0.lock().expect("a panic ends the process, so the lock is never poisoned")
     }
 }
 
@@ -78,12 +75,12 @@ impl Registration {
     }
 
     pub(super) fn edit<T>(&self, edit: impl FnOnce(&mut Card) -> T) -> T {
-        edit(self.clients.lock().cards.get_mut(&self.id).expect("a card lasts as long as this"))
+        edit(lock(&self.clients.0).cards.get_mut(&self.id).expect("a card lasts as long as this"))
     }
 
     /// A line for each wanted connection.
     pub(super) fn list(&self, is_wanted: impl Fn(u64) -> bool) -> String {
-        let register = self.clients.lock();
+        let register = lock(&self.clients.0);
         register
             .cards
             .iter()
@@ -95,7 +92,7 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.clients.lock().cards.remove(&self.id);
+        lock(&self.clients.0).cards.remove(&self.id);
     }
 }
 

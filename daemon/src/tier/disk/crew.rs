@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
 use tokio::sync::oneshot;
 
+use crate::lock::lock;
 use crate::tier::{TierError, Work};
 
 /// More than the cache's own bounds on loads and connections let through.
@@ -80,11 +81,6 @@ impl<S> Drop for Crew<S> {
         lock(&self.0.waiting).is_dismissed = true;
         self.0.stirred.notify_all();
     }
-}
-
-/// A panic ends the daemon, so nobody meets a poisoned lock.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn in_words(error: &io::Error) -> TierError {

@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::crew::lock;
 use super::engine::Snapshot;
 use super::rows::{self, ENTRY, Place};
+use crate::lock::lock;
 
 /// When it is full, about one absent key in 200 passes.
 const KEYS_PER_WORD: u64 = 4;

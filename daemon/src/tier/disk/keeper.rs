@@ -11,10 +11,11 @@ use localcached_store::Time;
 use tracing::warn;
 
 use super::backup::Copy;
-use super::crew::{Crew, lock};
+use super::crew::Crew;
 use super::folder::Folder;
 use super::reads::Shared;
 use super::writer::Writer;
+use crate::lock::lock;
 use crate::report::{DiskReport, Report};
 use crate::tier::{
     Backup, Batch, Census, Dump, Keeper, Kept, NameRef, Page, Record, RegionRecord, Space, Step,

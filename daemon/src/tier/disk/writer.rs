@@ -12,7 +12,6 @@ use tracing::warn;
 
 use super::Shares;
 use super::clock::{Clock, Reading};
-use super::crew::lock;
 use super::engine::{Changes, Engine};
 use super::filter::{Filter, Generations};
 use super::ledger::{self, Censuses, Ledger};
@@ -20,6 +19,7 @@ use super::reads::Shared;
 use super::recent::Recent;
 use super::rows::{self, Body, ENTRY, FIELD, GRAVE, Hasher, Head, Place, REGION};
 use super::tidy::Progress;
+use crate::lock::lock;
 use crate::tier::{Batch, Census, HashRecord, Record, RegionChange, RegionRecord};
 
 /// About what an entry's row takes besides its key and value.

@@ -152,9 +152,7 @@ impl Authority for Upstream {
 }
 
 fn settled(queued: Result<writes::Ticket, TierError>) -> Work<Vec<Response>> {
-    Box::pin(
-        async move { queued?.await.unwrap_or_else(|_| Err(failure("the daemon is stopping"))) },
-    )
+    Box::pin(async move { queued?.await.unwrap_or_else(|_| Err(TierError::stopping())) })
 }
 
 fn failure(message: impl std::fmt::Display) -> TierError {

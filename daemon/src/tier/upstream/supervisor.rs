@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
@@ -19,6 +19,7 @@ use super::node::{Node, blame};
 use super::routing::{Primary, Routing, Standing};
 use super::sentinel::Sentinels;
 use super::{Shared, failure, keys};
+use crate::lock::lock;
 use crate::tier::{Observer, Response, TierError};
 
 /// Probes come so many times in each span of `--max-staleness`, and at least every second.
@@ -167,7 +168,7 @@ impl Supervisor<'_> {
     /// overtake later ones. A user who may not do so goes without.
     async fn succeed_last_link(&self, node: &Node) -> Result<(), TierError> {
         let mut commands = Pipeline::new();
-        if let Some([id, peer]) = self.last_links().get(&node.address) {
+        if let Some([id, peer]) = lock(&self.last_links).get(&node.address) {
             // With the address too, since a restarted server gives the same ids out again.
             commands.cmd("CLIENT").arg(&["KILL", "ID", id, "ADDR", peer]);
         }
@@ -177,13 +178,9 @@ impl Supervisor<'_> {
         // All who come by a Unix socket have one address, and no proxy holds their writes.
         let is_tcp = matches!(node.address, Address::Tcp(..));
         if is_tcp && let (Some(id), Some(peer)) = (field("id="), field("addr=")) {
-            self.last_links().insert(node.address.clone(), [id.into(), peer.into()]);
+            lock(&self.last_links).insert(node.address.clone(), [id.into(), peer.into()]);
         }
         Ok(())
-    }
-
-    fn last_links(&self) -> MutexGuard<'_, BTreeMap<Address, [String; 2]>> {
-        self.last_links.lock().expect("a panic ends the process, so the lock is never poisoned")
     }
 
     /// An answer on a tracking connection comes after the invalidations of all earlier writes there.
@@ -232,7 +229,8 @@ impl Supervisor<'_> {
                 primaries.iter().map(|primary| primary.address.to_string()).collect();
             info!(primaries = addresses.join(","), "tracking the upstream");
         }
-        self.last_links().retain(|address, _| primaries.iter().any(|it| it.address == *address));
+        lock(&self.last_links)
+            .retain(|address, _| primaries.iter().any(|it| it.address == *address));
         self.failures_in_a_row = 0;
     }
 

@@ -4,7 +4,6 @@
 //! cluster a round has one write for each slot, so that a redirected one cannot be overtaken.
 
 use std::collections::{HashSet, VecDeque};
-use std::sync::MutexGuard;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::join_all;
@@ -15,6 +14,7 @@ use tokio::sync::oneshot;
 use super::location::Kind;
 use super::node::Node;
 use super::{Shared, failure, keys};
+use crate::lock::lock;
 use crate::tier::{Command, Response, TierError};
 
 /// The most that writes may hold until they are answered. One may go over it.
@@ -118,12 +118,12 @@ impl Shared {
                     round.into_iter().for_each(|write| _ = write.outcome.send(Err(error.clone())))
                 }
             }
-            self.queue().bytes -= bytes;
+            lock(&self.writes).bytes -= bytes;
         }
     }
 
     fn enqueue(&self, commands: Vec<Vec<Vec<u8>>>, slot: Option<u16>) -> Result<Ticket, TierError> {
-        let mut queue = self.queue();
+        let mut queue = lock(&self.writes);
         if queue.bytes >= MAX_QUEUED_BYTES {
             return Err(failure("too many writes are waiting for the upstream; try again later"));
         }
@@ -147,7 +147,7 @@ impl Shared {
     }
 
     fn next_round(&self) -> Vec<Write> {
-        let (waiting, mut slots) = (&mut self.queue().waiting, HashSet::new());
+        let (waiting, mut slots) = (&mut lock(&self.writes).waiting, HashSet::new());
         let is_first_of_slot = |write: &&Write| write.slot.is_none_or(|slot| slots.insert(slot));
         let count = waiting.iter().take(MAX_ROUND_WRITES).take_while(is_first_of_slot).count();
         waiting.drain(..count).collect()
@@ -183,10 +183,6 @@ impl Shared {
         });
         // Whoever asked may have gone.
         let _ = outcome.send(if is_atomic { replies.and_then(executed) } else { replies });
-    }
-
-    fn queue(&self) -> MutexGuard<'_, Queue> {
-        self.writes.lock().expect("a panic ends the process, so the lock is never poisoned")
     }
 }
 

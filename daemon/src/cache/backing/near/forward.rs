@@ -201,9 +201,7 @@ impl Turn<'_> {
             let replies = work.await;
             then(&mut cache.lock(), replies)
         });
-        Box::pin(async move {
-            task.await.unwrap_or_else(|_| Err(Refusal::Internal("the daemon is stopping".into())))
-        })
+        Box::pin(async move { task.await.unwrap_or_else(|_| Err(Refusal::stopping())) })
     }
 }
 

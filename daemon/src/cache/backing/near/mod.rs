@@ -14,6 +14,7 @@ use indexmap::IndexMap;
 use localcached_store::{Format, Region, Time, Version};
 
 pub use self::forward::{Answer, Pending};
+use super::waiters::Waiters;
 use crate::cache::state::State;
 use crate::cache::{EventKind, Refusal, RegionEdit, Turn};
 use crate::report::UpstreamReport;
@@ -38,7 +39,7 @@ pub(in crate::cache) struct Near {
     fresh_until: Option<Time>,
     /// When requests stop waiting for the present lapse to end.
     grace_ends: Option<Time>,
-    stalled: Vec<Waker>,
+    stalled: Waiters,
     absent: Memory<Time>,
     /// So that a value keeps its version and format when it is loaded again.
     written: Memory<Written>,
@@ -88,7 +89,7 @@ impl Near {
             serves_stale,
             fresh_until: None,
             grace_ends: None,
-            stalled: Vec::new(),
+            stalled: Waiters::default(),
             absent: Memory(IndexMap::default()),
             written: Memory(IndexMap::default()),
             expected: IndexMap::default(),
@@ -215,7 +216,7 @@ impl Turn<'_> {
             let cache = cache.clone();
             tokio::spawn(async move {
                 tokio::time::sleep(LAPSE_GRACE).await;
-                cache.lock().near_mut().stalled.drain(..).for_each(Waker::wake);
+                cache.lock().near_mut().stalled.wake();
             });
             now.after(LAPSE_GRACE)
         });
@@ -223,9 +224,7 @@ impl Turn<'_> {
             let message = "the upstream has not been confirmed within --max-staleness; see `localcached stats`";
             return Err(TierError(message.into()).into());
         }
-        if !near.stalled.last().is_some_and(|last| last.will_wake(waker)) {
-            near.stalled.push(waker.clone());
-        }
+        near.stalled.add(waker);
         Ok(false)
     }
 }

@@ -1,7 +1,6 @@
 //! What the upstream tells the cache.
 
 use std::sync::Arc;
-use std::task::Waker;
 
 use localcached_shm_layout::clock;
 use localcached_store::{MAX_KEY_BYTES, Region, Time};
@@ -64,7 +63,7 @@ impl Observer for Cache {
         });
         if near.is_fresh(clock::now()) {
             near.grace_ends = None;
-            near.stalled.drain(..).for_each(Waker::wake);
+            near.stalled.wake();
         }
     }
 }

@@ -22,8 +22,7 @@ pub async fn get(call: Call) -> Answer {
 
 pub async fn put(mut call: Call) -> Answer {
     let (path, body) = (path(&call)?, call.bytes().await?);
-    let expiry =
-        call.expiry()?.unwrap_or(if path.is_root() { Expiry::Default } else { Expiry::Keep });
+    let expiry = call.expiry()?.unwrap_or(Expiry::for_document(&path));
     let accepts = |version| call.accepts(version);
     let only_if = call.is_conditional().then_some(&accepts as _);
     let name = (&*call.region, call.key());

@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 
 use super::Few;
 use super::prelude::*;
-use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search};
+use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search, search_key};
 use crate::cache::{Format, Listed, Pages, Step};
 use crate::front::limits::Tab;
 use crate::values;
@@ -25,12 +25,7 @@ const MAX_REGEX_PROGRAM_BYTES: usize = 256 << 10;
 const OVERHEAD_BYTES: usize = 128;
 
 pub async fn keys(call: Call) -> Answer {
-    let glob = call
-        .param("pattern")
-        .filter(|&pattern| pattern != b"*")
-        .map(Glob::new)
-        .transpose()
-        .map_err(Refusal::from)?;
+    let glob = glob(call.param("pattern"))?;
     let limit = checked_limit(call.parsed("limit", values::count)?)?;
     let cursor = call.parsed("cursor", |text| {
         text.parse().map_err(|_| "give the one from the page before".into())
@@ -106,13 +101,8 @@ pub async fn generic(call: Call) -> Answer {
 async fn find(mut call: Call, takes_only_documents: bool) -> Answer {
     let wanted: Wanted = call.object().await?;
     let limit = checked_limit(wanted.limit)?;
-    let mut filter = Filter {
-        glob: wanted
-            .pattern
-            .filter(|pattern| pattern != "*")
-            .map(|pattern| Glob::new(pattern.as_bytes()))
-            .transpose()
-            .map_err(Refusal::from)?,
+    let filter = Filter {
+        glob: glob(wanted.pattern.as_deref().map(str::as_bytes))?,
         regex: wanted.regex.as_deref().map(regex).transpose()?,
         query: wanted.conditions.map(|text| Query::parse(text.as_bytes())).transpose()?,
         projection: wanted.fields.map(|Few(fields)| projection(fields)).transpose()?,
@@ -120,22 +110,10 @@ async fn find(mut call: Call, takes_only_documents: bool) -> Answer {
         max_bytes: call.visit.services.limits.max_frame,
         tab: call.buffer().tab,
     };
-    let listing = call.cache().turn(&call.peer).listing(&call.region)?;
     let mut matches = if let Some(Blob(key)) = wanted.key {
-        let (keys, permit) = ([&*key], listing.search_permits().acquire_owned().await);
-        let found = call.read(&keys, |keyspace| {
-            Ok(keyspace
-                .read(&key)
-                .map(|entry| (entry.format, entry.value.bytes().unwrap_or_default().to_vec())))
-        });
-        let entry = found.await?.map(|(format, value)| Listed { key, format, value });
-        let sifting = tokio::task::spawn_blocking(move || {
-            let _permit = permit;
-            entry.and_then(|entry| filter.sift(entry).transpose())
-        });
-        let sifted = sifting.await.map_err(|error| Refusal::Internal(error.to_string()))?;
-        Vec::from_iter(sifted.transpose()?)
+        Vec::from_iter(search_key(call.cache(), &call.peer, (&call.region, &key), filter).await?)
     } else {
+        let listing = call.cache().turn(&call.peer).listing(&call.region)?;
         search(listing, filter, limit + 1).await?
     };
     let truncated = matches.len() > limit;
@@ -225,4 +203,8 @@ fn checked_limit(limit: Option<usize>) -> Result<usize, Problem> {
     let limit =
         Some(limit.unwrap_or(DEFAULT_MATCHES)).filter(|limit| (1..=MAX_MATCHES).contains(limit));
     limit.ok_or_else(|| Problem::invalid("limit takes from 1 to 10000"))
+}
+
+fn glob(pattern: Option<&[u8]>) -> Result<Option<Glob>, Refusal> {
+    Ok(pattern.map_or(Ok(None), Glob::filter)?)
 }

@@ -30,8 +30,7 @@ fn jset(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
     let path = path_or_root(path)?;
     let expiry = match seconds {
         Some(seconds) => Scale::Seconds.positive(seconds, keys.now(), "jset")?,
-        None if path.is_root() => Expiry::Default,
-        None => Expiry::Keep,
+        None => Expiry::for_document(&path),
     };
     if !has_upstream {
         keys.put_json(args.at(1), &path, args.at(2), expiry)?;

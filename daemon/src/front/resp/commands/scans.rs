@@ -31,7 +31,7 @@ impl Filter {
         let mut filter = Self { count: 10, glob: None, kind: None };
         while let Some(option) = options.next() {
             match (&*Word::of(option), options.next().ok_or(Failure::SYNTAX)?) {
-                (b"match", pattern) => filter.glob = filtering_glob(pattern)?,
+                (b"match", pattern) => filter.glob = Glob::filter(pattern)?,
                 (b"type", kind) if takes_type => filter.kind = Some(Word::of(kind)),
                 (b"count", count) => {
                     let count = usize::try_from(integer(count)?).ok().filter(|&count| count > 0);
@@ -64,11 +64,6 @@ pub(super) fn cursor(text: &[u8]) -> Result<u64, Failure> {
     cursor.ok_or(Failure::new("invalid cursor"))
 }
 
-/// A lone star filters nothing, so it alone also takes the empty name.
-fn filtering_glob(pattern: &[u8]) -> Result<Option<Glob>, Failure> {
-    Ok((pattern != b"*").then(|| Glob::new(pattern)).transpose()?)
-}
-
 enum Job {
     Keys(Filter),
     Scan(u64, Filter),
@@ -82,7 +77,7 @@ enum Found {
 }
 
 fn keys(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
-    let glob = filtering_glob(args.at(1))?;
+    let glob = Glob::filter(args.at(1))?;
     start(call, Job::Keys(Filter { count: usize::MAX, glob, kind: None }))
 }
 

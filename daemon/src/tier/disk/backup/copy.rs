@@ -8,13 +8,14 @@ use localcached_store::{Entry, Version};
 
 use super::super::clock::wall;
 use super::super::coding::{put_short, put_words};
-use super::super::crew::{Crew, lock};
+use super::super::crew::Crew;
 use super::super::engine::Snapshot;
 use super::super::ledger::{self, Ledger};
 use super::super::reads::Shared;
 use super::super::rows;
 use super::frames::{Framer, MAX_FRAME_BYTES};
 use super::{ENTRY, FIELD, LAST_VERSION, REGION};
+use crate::lock::lock;
 use crate::tier::{Backup, Record, RegionRecord, Work};
 
 pub struct Copy {

@@ -12,10 +12,10 @@ use lsm_tree::compaction::Leveled;
 use lsm_tree::{AbstractTree, SeqNo, Tree};
 use tracing::warn;
 
-use super::super::crew::lock;
 use super::log;
 use super::tree::{self, Stop, plain};
 use super::witness::Witness;
+use crate::lock::lock;
 
 /// A snapshot holds its own memtables and tables, so no old row need be kept for it.
 const KEEP_NO_HISTORY: SeqNo = SeqNo::MAX;

@@ -23,8 +23,8 @@ use self::log::Log;
 use self::tree::{Stop, plain};
 use self::witness::Witness;
 use super::coding::damaged;
-use super::crew::lock;
 use super::engine::{Changes, Engine, Snapshot, Visit};
+use crate::lock::lock;
 
 /// What a row takes in a memtable beyond lsm-tree's own count: links and three allocations.
 const ROW_OVERHEAD_BYTES: u64 = 80;

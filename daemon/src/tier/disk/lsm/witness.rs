@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::super::coding::{Input, checksum, damaged, put_words};
-use super::super::crew::lock;
+use crate::lock::lock;
 
 const NAME: &str = "witness";
 const CHECKED_BYTES: usize = 24;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::io::{ErrorKind, Result};
 use std::sync::{Arc, Mutex};
 
-use super::super::crew::lock;
 use super::super::engine::{Changes, Engine, Snapshot, Visit};
 use super::Medium;
+use crate::lock::lock;
 
 type Rows = Arc<BTreeMap<Vec<u8>, Vec<u8>>>;
 
