@@ -98,6 +98,9 @@ impl Storer {
     ) -> Result<bool, Refusal> {
         let (key, value) = (batch.key(entry), batch.value(entry));
         keyspace.quiet = self.is_quiet;
+        if !self.is_dry_run {
+            keyspace.void_lease(key);
+        }
         if entry.kind == Kind::MoreFields && !self.is_dry_run {
             return self.extend_hash(keyspace, batch, entry);
         }

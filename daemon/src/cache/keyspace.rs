@@ -55,7 +55,8 @@ impl Expiry {
 }
 
 /// With a tier, each key that is looked at must have been named to
-/// [`Turn::prepare`](super::Turn::prepare).
+/// [`Turn::prepare`](super::Turn::prepare). Each key that is written, other than by
+/// [`Keyspace::execute`], must have been named to [`Keyspace::void_lease`].
 pub struct Keyspace<'t> {
     pub(super) state: &'t mut State,
     name: &'t str,
@@ -192,8 +193,8 @@ impl<'t> Keyspace<'t> {
         self.state.change(number, key, change, self.quiet, self.now)
     }
 
-    /// For any attempt to write the key. Even one that finds nothing to change, or is refused, comes
-    /// from somebody who knows of something newer than the loader does.
+    /// Every attempt to write the key begins with this. Even one that finds nothing to change, or is
+    /// refused, comes from somebody who knows of something newer than the loader does.
     #[inline]
     pub fn void_lease(&mut self, key: &[u8]) {
         if self.role >= Role::Writer {

@@ -93,6 +93,10 @@ impl Leases {
         }
     }
 
+    pub(super) fn exists(&self, region: &str, key: &[u8]) -> bool {
+        self.by_region.get(region).is_some_and(|leases| leases.contains_key(key))
+    }
+
     pub(super) fn report(&self) -> LeasesReport {
         LeasesReport {
             held: self.by_region.values().map(HashMap::len).sum(),

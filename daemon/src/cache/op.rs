@@ -119,18 +119,23 @@ impl<'a> Op<'a> {
 }
 
 impl Keyspace<'_> {
-    /// Checks all that can be checked of an operation without looking at its key's entry.
+    /// Checks all that can be checked of a batch without looking at its keys' entries. A refusal
+    /// ends the attempt to write every one of them.
     #[inline]
-    pub fn admit(&mut self, op: &Op<'_>) -> Result<(), Refusal> {
-        if op.ruled {
-            self.check_key_rule(op.key)?;
-        }
-        match op.action {
-            Action::Put { value, .. } => {
-                self.check_size(op.key, value.len()).inspect_err(|_| self.void_lease(op.key))
+    pub fn admit_all<'o>(
+        &mut self,
+        ops: impl Iterator<Item = Op<'o>> + Clone,
+    ) -> Result<(), Refusal> {
+        let admitted = ops.clone().try_for_each(|op| {
+            if op.ruled {
+                self.check_key_rule(op.key)?;
             }
-            _ => Ok(()),
-        }
+            match op.action {
+                Action::Put { value, .. } => self.check_size(op.key, value.len()),
+                _ => Ok(()),
+            }
+        });
+        admitted.inspect_err(|_| ops.for_each(|op| self.void_lease(op.key)))
     }
 
     #[inline]

@@ -40,8 +40,7 @@ impl Cache {
         let keys: Vec<_> =
             ops.iter().filter_map(|op| Some((region, op.key_to_read(looking)?))).collect();
         let answers = self.run(peer, Need::Write, &keys, |turn| {
-            let mut keyspace = turn.keyspace(region, Role::Writer)?;
-            ops.iter().try_for_each(|op| keyspace.admit(op))?;
+            turn.keyspace(region, Role::Writer)?.admit_all(ops.iter().copied())?;
             Ok(ops.iter().map(|op| turn.submit(region, op)).collect::<Vec<_>>())
         });
         let mut replies = Vec::with_capacity(ops.len());

@@ -122,7 +122,10 @@ impl State {
             Change::Deadline(_) => None,
         };
         let event = kind.filter(|_| !quiet);
-        self.leases.void(&self.regions[region].record.name, key);
+        debug_assert!(
+            !self.leases.exists(&self.regions[region].record.name, key),
+            "a write must begin with `Keyspace::void_lease`"
+        );
         let is_for_sinks = event.is_some() && !self.sinks.is_empty();
         let record = if is_for_sinks { self.record_of(region, key, &change, now) } else { None };
         if self.backing.is_some() {

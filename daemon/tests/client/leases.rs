@@ -120,6 +120,47 @@ fn whatever_happens_to_a_missing_key_voids_its_lease() {
 }
 
 #[test]
+fn a_copy_voids_the_lease_of_its_destination_alone() {
+    let daemon = Daemon::start_with_resp(&[]);
+    let [mut here, mut there] = ["1", "2"].map(|it| daemon.client().region(it).unwrap().leases());
+    let [source, namesake] = ["from", "to"].map(|key| granted(&mut here, key, HOUR));
+    let destination = granted(&mut there, "to", HOUR);
+    let mut resp = daemon.resp();
+    assert_eq!([resp.say("SELECT 1"), resp.say("COPY from to DB 2")], ["OK", "0"]);
+    assert!(!fills(&mut there, &destination, "old"));
+    assert!(fills(&mut here, &source, "good") && fills(&mut here, &namesake, "good"));
+}
+
+#[test]
+fn a_refused_batch_voids_the_leases_of_all_its_keys() {
+    let daemon = Daemon::start(&["--max-memory", "4MiB"]);
+    let (client, mut leases) = (daemon.client(), daemon.client().leases());
+    let lease = granted(&mut leases, KEY, HOUR);
+    let batch = [(KEY, vec![1]), ("too:large:1", vec![1; 5 << 20])];
+    assert_eq!(kind(client.set_many(&batch, Format::Raw, SetOptions::new())), ErrorKind::TooLarge);
+    assert!(!fills(&mut leases, &lease, "old"));
+}
+
+#[test]
+fn writes_over_http_and_imports_void_leases() {
+    let daemon = Daemon::start_with_http(&[]);
+    let mut leases = daemon.client().region("r").unwrap().leases();
+    for (request, body, status) in [
+        ("PUT cache/r/k", "new", 204),
+        ("PUT cache/r/k/hash", r#"{"f":"new"}"#, 204),
+        ("PUT cache/r/k/hash/f", "new", 204),
+        ("PUT json/r/k", "1", 204),
+        ("POST cache/r/mset", r#"{"entries":[{"key":"k","value":"new"}]}"#, 200),
+        ("POST regions/r/import?key_field=id", "id\nk\n", 200),
+    ] {
+        let lease = granted(&mut leases, "k", HOUR);
+        daemon.http().expect(&[(request, body, status)]);
+        assert!(!fills(&mut leases, &lease, "old"), "{request}");
+        daemon.http().expect(&[("DELETE cache/r/k", "", 204)]);
+    }
+}
+
+#[test]
 fn an_overtaken_load_is_returned_but_not_stored() {
     let daemon = Daemon::start(&[]);
     let client = daemon.client();

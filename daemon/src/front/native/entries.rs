@@ -108,7 +108,7 @@ impl Call<'_, '_> {
     pub(super) fn write_many<'a>(&mut self, ops: impl Iterator<Item = Op<'a>> + Clone) -> Progress {
         ready!(self.link.prepare_writes(self.turn, self.region, ops.clone()))?;
         let mut keyspace = self.turn.keyspace(self.region, Role::Writer)?;
-        ops.clone().try_for_each(|op| keyspace.admit(&op))?;
+        keyspace.admit_all(ops.clone())?;
         if !self.turn.has_upstream() {
             let mut keyspace = self.turn.keyspace(self.region, Role::Writer)?;
             encode::ok(self.out, |out| {

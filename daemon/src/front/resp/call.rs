@@ -59,9 +59,10 @@ impl Call<'_, '_> {
         if command.is(flag::SLOW) {
             self.then = Then::Yield;
         }
-        if command.role == Role::Writer && self.turn.has_leases() && command.keys.0 > 0 {
-            let mut keyspace = self.turn.keyspace(&self.client.region, Role::Writer)?;
-            command.keys_in(args).for_each(|key| keyspace.void_lease(key));
+        if command.role == Role::Writer && self.turn.has_leases() {
+            for (region, key) in command.keys_to_write(&self.client.region, args) {
+                self.turn.keyspace(region, Role::Writer)?.void_lease(key);
+            }
         }
         match command.run {
             Run::Data(run) => run(

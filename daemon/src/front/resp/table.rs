@@ -147,11 +147,25 @@ impl Command {
             let is_whole_jset = self.name == "jset" && args.len() == 3;
             let is_blind = is_plain_set || is_whole_jset || self.is(flag::BLIND);
             let count = if is_blind && looking != Looking::Always { 0 } else { usize::MAX };
-            let elsewhere =
-                (self.name == "copy").then(|| keys::copy_options(args).ok()?.0).flatten();
             let here = self.keys_in(args).take(count).map(move |key| (region, key));
-            here.chain(elsewhere.map(|region| (region, args.at(2))))
+            here.chain(self.elsewhere(args).map(|region| (region, args.at(2))))
         })
+    }
+
+    /// The regions and keys that a writer's command may change. COPY only reads its first key.
+    pub(super) fn keys_to_write<'a>(
+        &self,
+        region: &'a str,
+        args: Args<'a>,
+    ) -> impl Iterator<Item = (&'a str, &'a [u8])> + use<'a> {
+        let region = self.elsewhere(args).unwrap_or(region);
+        self.keys_in(args).skip(usize::from(self.name == "copy")).map(move |key| (region, key))
+    }
+
+    /// The region that COPY is told to write into.
+    #[inline]
+    fn elsewhere<'a>(&self, args: Args<'a>) -> Option<&'a str> {
+        (self.name == "copy").then(|| keys::copy_options(args).ok()?.0).flatten()
     }
 
     pub(super) fn subcommands(&self) -> &'static [Self] {

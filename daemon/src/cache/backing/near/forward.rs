@@ -119,7 +119,7 @@ impl Turn<'_> {
         let number = self.state.region_for_copies(region, now)?;
         let version = self.state.next_version();
         let mut keyspace = self.keyspace(region, Role::Writer)?;
-        keyspace.admit(op)?;
+        keyspace.admit_all(std::iter::once(*op))?;
         let mut expected = &[][..];
         if let Action::Put { condition: Condition::Version(wanted), .. } = op.action {
             let entry = keyspace.peek(op.key).filter(|entry| entry.version == wanted);

@@ -56,7 +56,7 @@ impl Call {
         let key = op.key_to_read(looking).or(self.is_conditional().then_some(op.key));
         let answer = self.run(Need::Write, key.as_slice(), |turn| {
             if self.is_conditional() {
-                let seen = self.check_conditions(turn)?;
+                let seen = self.begin_write(turn)?;
                 match &mut op.action {
                     Action::Put { condition, .. } => *condition = Condition::unchanged(seen),
                     _ if looking == Looking::Upstream => {
@@ -70,8 +70,8 @@ impl Call {
         Ok(answer.await?.reply().await?)
     }
 
-    /// Gives the version that has met them.
-    pub(super) fn check_conditions(&self, turn: &mut Turn<'_>) -> Result<Option<Version>, Problem> {
+    /// Begins a write of the request's key, and gives the version that has met its conditions.
+    pub(super) fn begin_write(&self, turn: &mut Turn<'_>) -> Result<Option<Version>, Problem> {
         let mut keyspace = turn.keyspace(&self.region, Role::Writer)?;
         keyspace.void_lease(self.key());
         let seen = keyspace.peek(self.key()).map(|entry| entry.version);

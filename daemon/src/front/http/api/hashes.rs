@@ -49,7 +49,7 @@ pub async fn put(mut call: Call) -> Answer {
         if turn.has_upstream() {
             return Err(Problem::invalid("with an upstream, PATCH a hash, or DELETE it first"));
         }
-        call.check_conditions(turn)?;
+        call.begin_write(turn)?;
         Ok(turn.keyspace(&call.region, Role::Writer)?.put_hash(call.key(), &edits, expiry)?)
     })
     .await?;
