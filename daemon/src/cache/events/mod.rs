@@ -1,5 +1,6 @@
 //! Which subscribers a change or a message reaches.
 
+mod lists;
 mod subscriber;
 mod subscriptions;
 
