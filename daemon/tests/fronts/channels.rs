@@ -1,5 +1,7 @@
 //! The cache's own topics as channels.
 
+use std::time::{Duration, Instant};
+
 use localcached_client::{Event, Format};
 
 use crate::pipeline;
@@ -46,6 +48,34 @@ fn a_purge_is_told_only_to_those_who_follow_the_region() {
     }
     let heard = [(); 3].map(|()| subscriber.receive().to_string());
     assert_eq!(heard, ["[message r:users lagged]", "[message t:a:b lagged]", "[message news end]"]);
+}
+
+#[test]
+fn a_purge_of_many_regions_is_not_slowed_by_subscriptions_to_others() {
+    let daemon = Daemon::start_with_resp(&[]);
+    let (mut writer, mut follower) = (daemon.resp(), daemon.resp());
+    pipeline(&mut writer, 8000, |at| format!("RCREATE region{at}"));
+    let _bystanders = [0, 1, 2, 3].map(|number| {
+        let mut bystander = daemon.resp();
+        pipeline(&mut bystander, 16_000, |at| format!("SUBSCRIBE r:absent{number}-{at}"));
+        bystander
+    });
+    for command in ["SUBSCRIBE r:region7", "SUBSCRIBE t:a:b", "PSUBSCRIBE r:*n799[89]"] {
+        follower.say(command);
+    }
+
+    // Going through all of them for each region would be 512 million steps.
+    let start = Instant::now();
+    assert_eq!(writer.say("FLUSHALL"), "OK");
+    assert!(start.elapsed() < Duration::from_secs(5), "{:?}", start.elapsed());
+    for expected in [
+        "[message t:a:b lagged]",
+        "[message r:region7 lagged]",
+        "[pmessage r:*n799[89] r:region7998 lagged]",
+        "[pmessage r:*n799[89] r:region7999 lagged]",
+    ] {
+        assert_eq!(follower.receive().to_string(), expected);
+    }
 }
 
 #[test]

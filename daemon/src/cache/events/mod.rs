@@ -1,5 +1,6 @@
 //! Which subscribers a change or a message reaches.
 
+mod gaps;
 mod lists;
 mod subscriber;
 mod subscriptions;
@@ -103,31 +104,6 @@ impl Hub {
         self.deliver(EventKind::Message, DEFAULT_REGION, channel, payload);
     }
 
-    /// Tells those who follow a region, or any, to drop what they have derived from it.
-    pub(super) fn publish_gap(&mut self, region: Option<&str>) {
-        self.last_mark += 1;
-        let (mark, allowance) = (EventMark(self.last_mark), self.allowance());
-        let ids: Vec<_> = self.subscribers.keys().copied().collect();
-        for id in ids {
-            let notices = self.lagged_notices(id, region, mark);
-            let subscriber = self.subscribers.get_mut(&id).expect("it was just listed");
-            self.dropped +=
-                notices.into_iter().map(|notice| subscriber.push(notice, allowance)).sum::<u64>();
-            let follows = |topic: &Arc<[u8]>| {
-                &**topic == b"r:*"
-                    || region.is_none_or(|region| region_of(topic) == region.as_bytes())
-            };
-            if region.is_none_or(|region| subscriber.grant.covers(region))
-                && subscriber.topics.iter().any(follows)
-            {
-                // The notice makes its queued events moot.
-                subscriber.gap = subscriber.next_mark().or(Some(mark));
-                while subscriber.pop().is_some() {}
-                subscriber.wake();
-            }
-        }
-    }
-
     fn next_notice(&mut self, id: SubscriberId, waker: &Waker) -> Option<Notice> {
         let subscriber = self.subscribers.get_mut(&id)?;
         if let Some(mark) = subscriber.gap.take() {
@@ -136,7 +112,7 @@ impl Hub {
             }
             // A request may be waiting for the gap, even if it comes to no notice.
             waker.wake_by_ref();
-            for notice in self.lagged_notices(id, None, mark) {
+            for notice in self.lagged_notices(id, mark) {
                 self.subscribers.get_mut(&id)?.push_front(notice);
             }
         }
@@ -175,38 +151,6 @@ impl Hub {
                 tell(&listeners.ids, Some(text));
             }
         }
-    }
-
-    /// A notice for each channel and glob by which a subscriber follows the region, or any region.
-    fn lagged_notices(
-        &self,
-        id: SubscriberId,
-        region: Option<&str>,
-        mark: EventMark,
-    ) -> Vec<Queued> {
-        let subscriber = &self.subscribers[&id];
-        if region.is_some_and(|region| !subscriber.grant.covers(region)) {
-            return Vec::new();
-        }
-        let notice = |topic: &[u8], glob| {
-            let event = Event::new(EventKind::Lagged, topic, b"", mark, &self.bytes_in_all);
-            Queued::new(&Arc::new(event), glob)
-        };
-        let channels = subscriber.channels.iter().filter(|channel| {
-            self.is_topic(channel)
-                && region.is_none_or(|region| region_of(channel) == region.as_bytes())
-        });
-        let topic = format!("r:{}", region.unwrap_or(DEFAULT_REGION));
-        let globs = subscriber.globs.iter().filter(|text| {
-            let GlobListeners { glob, matches_tables, .. } = &self.globs[*text];
-            match region {
-                None => true,
-                Some(DEFAULT_REGION) if *matches_tables || text.starts_with(b"t:") => true,
-                Some(_) => glob.matches(topic.as_bytes()),
-            }
-        });
-        let by_glob = globs.map(|text| notice(topic.as_bytes(), Some(text)));
-        channels.map(|channel| notice(channel, None)).chain(by_glob).collect()
     }
 
     /// Whether the cache's own events can come on this channel.
