@@ -74,12 +74,27 @@ pub struct Peer {
     pub uid: Option<u32>,
     /// For operators only: it is missing across PID namespaces, and nothing relies on it.
     pub pid: Option<u32>,
+    /// The same for all who have logged in as one user or with one key.
+    pub login: Option<u64>,
+}
+
+/// The peers that draw on one share of a limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum User {
+    Login(u64),
+    Local(u32),
 }
 
 impl Peer {
-    /// A peer that is known by its credentials alone.
-    pub fn with(grant: Grant) -> Self {
-        Self { grant, may_map_arena: false, uid: None, pid: None }
+    /// A peer of which nothing else is known.
+    pub const fn with(grant: Grant) -> Self {
+        Self { grant, may_map_arena: false, uid: None, pid: None, login: None }
+    }
+
+    /// `None` for an admin of the whole daemon, who is held to no share.
+    pub(super) fn user(&self) -> Option<User> {
+        let user = self.login.map(User::Login).or(self.uid.map(User::Local));
+        user.filter(|_| self.grant.require_everywhere(Role::Admin).is_err())
     }
 }
 

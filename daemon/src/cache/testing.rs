@@ -15,8 +15,13 @@ use crate::tier::{
     Step, Tier, TierError, Work,
 };
 
-pub const ADMIN: Peer =
-    Peer { grant: Grant::everywhere(Role::Admin), may_map_arena: true, uid: None, pid: None };
+pub const ADMIN: Peer = Peer {
+    grant: Grant::everywhere(Role::Admin),
+    may_map_arena: true,
+    uid: None,
+    pid: None,
+    login: None,
+};
 const FIRST_FLOOR: Version = Version(1);
 
 pub fn cache(behind: Option<Behind>, max_keys: Option<usize>) -> Cache {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
-use crate::cache::{Grant, Role};
+use crate::cache::{Grant, Peer, Role};
 use crate::lock::lock;
 
 /// Proof that a peer authenticated, until [`poll_ended`](Self::poll_ended) says otherwise.
@@ -21,6 +21,7 @@ pub struct Login {
 /// What all the logins of one user or key share. Once ended, it is never used again.
 #[derive(Debug)]
 pub(super) struct Standing {
+    id: u64,
     name: String,
     grant: Grant,
     is_ended: AtomicBool,
@@ -35,8 +36,9 @@ impl Login {
         &self.standing.name
     }
 
-    pub fn grant(&self) -> Grant {
-        self.standing.grant.clone()
+    #[inline]
+    pub fn peer(&self) -> Peer {
+        Peer { login: Some(self.standing.id), ..Peer::with(self.standing.grant.clone()) }
     }
 
     /// Ready for good once the user or key no longer gives this grant for this proof.
@@ -72,7 +74,9 @@ impl Drop for Login {
 
 impl Standing {
     pub fn new(name: &str, role: Role, regions: &Option<BTreeSet<String>>) -> Arc<Self> {
+        static MADE: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {
+            id: MADE.fetch_add(1, Relaxed),
             name: name.to_owned(),
             grant: Grant { role, regions: regions.clone().map(Arc::new) },
             is_ended: AtomicBool::new(false),

@@ -31,7 +31,7 @@ impl Gate {
 
     pub(super) fn peer(&self) -> Peer {
         match (&self.login, &self.standing) {
-            (Some(login), _) => Peer::with(login.grant()),
+            (Some(login), _) => login.peer(),
             (None, Some(peer)) => peer.clone(),
             (None, None) => Peer::with(Grant::nowhere()),
         }

@@ -102,6 +102,7 @@ impl Roles {
             may_map_arena: !self.socket_only.iter().any(is_peer),
             uid: Some(uid),
             pid,
+            login: None,
         })
     }
 }

@@ -10,6 +10,7 @@ mod logging_in;
 mod regions;
 mod revocation;
 mod roles;
+mod shares;
 mod slowing;
 #[cfg(feature = "tls")]
 mod tls;

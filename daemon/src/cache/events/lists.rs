@@ -1,12 +1,13 @@
 //! The hub's lists of who has subscribed to what, and the bounds on them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use localcached_syntax::Glob;
 
 use super::subscriber::Subscriber;
 use super::{GlobListeners, Hub, Interest, Listeners, SubscriberId, for_each_wildcard};
+use crate::cache::access::User;
 use crate::cache::{Grant, Refusal};
 
 /// Subscriptions that one subscriber may have, and the bytes of their names together.
@@ -15,8 +16,10 @@ const MAX_SUBSCRIBED_BYTES: usize = 1 << 20;
 /// The memory of all subscriptions together, and what one takes besides its name.
 const MAX_SUBSCRIBED_BYTES_IN_ALL: usize = 256 << 20;
 const SUBSCRIPTION_OVERHEAD_BYTES: usize = 256;
-/// The cost of the different globs of all subscribers. Every change and message is tried against each.
+/// The cost of all the different globs. Every change and message is tried against each.
 const MAX_GLOB_COST: usize = 1024;
+/// What one user's globs may take of that, on all its connections together.
+const MAX_GLOB_COST_OF_USER: usize = MAX_GLOB_COST / 4;
 
 impl Hub {
     pub(super) fn join(&mut self, grant: Grant) -> SubscriberId {
@@ -37,6 +40,7 @@ impl Hub {
     pub(super) fn subscribe(
         &mut self,
         id: SubscriberId,
+        user: Option<User>,
         interest: Interest,
         name: &[u8],
     ) -> Result<(), Refusal> {
@@ -67,19 +71,40 @@ impl Hub {
                 self.channels.entry(Arc::clone(&name)).or_default()
             }
             Interest::Glob => {
-                let new = GlobListeners {
-                    glob: Glob::new(&name)?,
-                    ids: Listeners::new(),
-                    matches_tables: false,
-                };
-                let cost = || self.globs.values().map(|it| it.glob.cost()).sum::<usize>();
-                if !self.globs.contains_key(&name) && cost() + new.glob.cost() > MAX_GLOB_COST {
-                    return Err(Refusal::Limit(
-                        "the daemon takes at most 1,024 different patterns, or fewer costly ones",
-                    ));
+                let listeners = admit_glob(&mut self.globs, &name, user)?;
+
+                /// A glob counts once toward each bound, however many subscribe to it.
+                fn admit_glob<'g>(
+                    globs: &'g mut BTreeMap<Arc<[u8]>, GlobListeners>,
+                    name: &Arc<[u8]>,
+                    user: Option<User>,
+                ) -> Result<&'g mut GlobListeners, Refusal> {
+                    let glob = Glob::new(name)?;
+                    let cost_with = |counts: &dyn Fn(&GlobListeners) -> bool| {
+                        let others = globs.iter().filter(|&(text, it)| text != name && counts(it));
+                        glob.cost() + others.map(|(_, it)| it.glob.cost()).sum::<usize>()
+                    };
+                    if user.is_some_and(|user| {
+                        cost_with(&|it| it.by_user.contains_key(&user)) > MAX_GLOB_COST_OF_USER
+                    }) {
+                        return Err(Refusal::Limit(
+                            "a user takes at most 256 different patterns, or fewer costly ones",
+                        ));
+                    }
+                    if cost_with(&|_| true) > MAX_GLOB_COST {
+                        return Err(Refusal::Limit(
+                            "the daemon takes at most 1,024 different patterns, or fewer costly ones",
+                        ));
+                    }
+                    let (ids, by_user) = Default::default();
+                    let new = GlobListeners { glob, ids, by_user, matches_tables: false };
+                    Ok(globs.entry(Arc::clone(name)).or_insert(new))
+                }
+                if let Some(user) = user {
+                    listeners.by_user.entry(user).or_default().insert(id);
                 }
                 subscriber.globs.insert(Arc::clone(&name));
-                &mut self.globs.entry(Arc::clone(&name)).or_insert(new).ids
+                &mut listeners.ids
             }
         };
         listeners.insert(id);
@@ -129,7 +154,9 @@ impl Hub {
             Interest::Topic => unlist_from(&mut self.topics),
             Interest::Channel => unlist_from(&mut self.channels),
             Interest::Glob => {
-                if self.globs.get_mut(name).is_some_and(|listeners| was_last(&mut listeners.ids)) {
+                let Some(listeners) = self.globs.get_mut(name) else { return };
+                listeners.by_user.retain(|_, ids| !was_last(ids));
+                if was_last(&mut listeners.ids) {
                     self.globs.remove(name);
                 }
             }
@@ -166,17 +193,20 @@ mod tests {
         let count = MAX_SUBSCRIBED_BYTES_IN_ALL / MAX_SUBSCRIBED_BYTES;
         let ids: Vec<_> = (0..=count).map(|_| hub.join(READER)).collect();
         let (&last, others) = ids.split_last().unwrap();
-        others.iter().for_each(|&id| hub.subscribe(id, Interest::Topic, &topic).unwrap());
-        assert!(matches!(hub.subscribe(last, Interest::Topic, b"t:*"), Err(Refusal::Limit(_))));
+        others.iter().for_each(|&id| hub.subscribe(id, None, Interest::Topic, &topic).unwrap());
+        assert!(matches!(
+            hub.subscribe(last, None, Interest::Topic, b"t:*"),
+            Err(Refusal::Limit(_))
+        ));
         hub.leave(ids[0]);
-        hub.subscribe(last, Interest::Topic, b"t:*").unwrap();
+        hub.subscribe(last, None, Interest::Topic, b"t:*").unwrap();
     }
 
     #[test]
     fn each_place_in_a_queue_counts_until_it_is_gone() {
         let mut hub = Hub::new(10, KeyRule::Strict);
         let ids = [hub.join(READER), hub.join(READER)];
-        ids.iter().for_each(|&id| hub.subscribe(id, Interest::Topic, b"t:*").unwrap());
+        ids.iter().for_each(|&id| hub.subscribe(id, None, Interest::Topic, b"t:*").unwrap());
         hub.publish(EventKind::TableChanged, DEFAULT_REGION, b"a:b:c");
         let both = hub.bytes_in_all.load(Ordering::Relaxed);
         hub.leave(ids[0]);

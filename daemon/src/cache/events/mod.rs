@@ -16,6 +16,7 @@ use localcached_syntax::Glob;
 use self::subscriber::{Allowance, Event, Queued, Subscriber};
 pub use self::subscriber::{EventKind, EventMark, Notice};
 pub use self::subscriptions::Interest;
+use super::access::User;
 
 /// The bytes of events that may wait for one subscriber, whatever their number.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
@@ -50,6 +51,8 @@ pub(super) struct Hub {
 struct GlobListeners {
     glob: Glob,
     ids: Listeners,
+    /// Those of them that draw on a user's share.
+    by_user: HashMap<User, Listeners>,
     /// Whether it is known to match the topic of some table.
     matches_tables: bool,
 }

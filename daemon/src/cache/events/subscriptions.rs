@@ -31,7 +31,7 @@ impl Turn<'_> {
     ) -> Result<(), Refusal> {
         self.check_subscription(interest, name)?;
         let id = *subscriber.get_or_insert_with(|| self.state.hub.join(self.peer.grant.clone()));
-        self.state.hub.subscribe(id, interest, name)
+        self.state.hub.subscribe(id, self.peer.user(), interest, name)
     }
 
     /// Whether the peer may have this subscription. One that spans regions gets only the peer's.

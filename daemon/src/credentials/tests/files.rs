@@ -35,7 +35,7 @@ async fn a_file_in_format_1_opens_and_logs_in() {
         ("billing", "pässword two", Role::Writer, Some("default,invoices")),
         ("APIKEY", ACTIVE_KEY, Role::Writer, Some("invoices")),
     ] {
-        let grant = fixture.log_in(user, secret).await.unwrap().grant();
+        let grant = fixture.log_in(user, secret).await.unwrap().peer().grant;
         let listed = grant.regions.map(|set| Vec::from_iter(set.iter().cloned()).join(","));
         assert_eq!((grant.role, listed.as_deref()), (role, regions));
     }

@@ -144,7 +144,7 @@ async fn a_login_that_races_a_change_of_role_never_keeps_the_old_role() {
     let demote = Order::SetUser { name: "ann".into(), role: Some(Role::Reader), regions: None };
     let (login, _) = tokio::join!(fixture.log_in("ann", "secret"), fixture.apply(demote));
     let mut login = login.unwrap();
-    assert!(has_ended(&mut login) || login.grant().role == Role::Reader);
+    assert!(has_ended(&mut login) || login.peer().grant.role == Role::Reader);
 }
 
 #[tokio::test]

@@ -80,7 +80,7 @@ pub(super) async fn identify(visit: &Visit, headers: &HeaderMap) -> Result<Calle
             }
         };
     match credentials.authenticate(proof, visit.source).await {
-        Ok(login) => Ok(Caller { peer: Peer::with(login.grant()), login: Some(login) }),
+        Ok(login) => Ok(Caller { peer: login.peer(), login: Some(login) }),
         Err(Denied::Wrong) => {
             Err(Problem::unauthenticated("the credentials are wrong, or no longer hold"))
         }
