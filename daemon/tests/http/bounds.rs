@@ -20,6 +20,18 @@ fn a_long_body_or_head_is_refused_and_stores_nothing() {
 }
 
 #[test]
+fn a_hash_is_refused_at_the_first_field_too_many() {
+    let daemon = Daemon::start_with_http(&[]);
+    let most: String = (1..65_536).map(|number| format!(r#""{number}":"","#)).collect();
+    for request in ["PUT cache/r/h/hash", "PATCH cache/r/h/hash"] {
+        let refused = daemon.http().send(request, format!(r#"{{{most}"a":"","b":"",never read"#));
+        assert_eq!(refused.status, 400);
+        assert!(refused.text().contains("65,536 fields"));
+        daemon.http().expect(&[(request, &format!(r#"{{{most}"a":""}}"#), 204)]);
+    }
+}
+
+#[test]
 fn a_reply_is_bounded_by_the_buffers_and_gives_them_back() {
     let daemon = Daemon::start_with_http(&["--max-frame", "1MiB", "--max-buffered", "2MiB"]);
     let keys = serde_json::json!({ "keys": vec!["k"; 1000] }).to_string();

@@ -1,16 +1,46 @@
 //! Hashes and their fields.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use localcached_protocol::request::FieldEdit;
+use serde::Deserializer;
+use serde::de::{Error, MapAccess, Visitor};
 
 use super::conditions::written;
 use super::entries::BYTES;
 use super::prelude::*;
 
 const MAX_FIELDS: usize = 65_536;
+const FIELD_COUNT: &str = "give from 1 to 65,536 fields";
 
-type Fields = BTreeMap<String, Option<Blob<Vec<u8>>>>;
+/// A body's fields, which are refused as soon as there are too many.
+#[derive(Default)]
+struct Fields(BTreeMap<String, Option<Blob<Vec<u8>>>>);
+
+impl<'de> Deserialize<'de> for Fields {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Fields {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a map")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
+        while let Some((name, value)) = members.next_entry()? {
+            self.0.insert(name, value);
+            if self.0.len() > MAX_FIELDS {
+                return Err(A::Error::custom(FIELD_COUNT));
+            }
+        }
+        Ok(self)
+    }
+}
 
 #[derive(Default, Serialize)]
 struct Shown<'a> {
@@ -86,9 +116,9 @@ fn field(call: &Call) -> &[u8] {
     call.param("field").expect("the route has a field")
 }
 
-fn edits(fields: &Fields) -> Result<Vec<FieldEdit<'_>>, Problem> {
-    if !(1..=MAX_FIELDS).contains(&fields.len()) {
-        return Err(Problem::invalid("give from 1 to 65,536 fields"));
+fn edits(Fields(fields): &Fields) -> Result<Vec<FieldEdit<'_>>, Problem> {
+    if fields.is_empty() {
+        return Err(Problem::invalid(FIELD_COUNT));
     }
     Ok(fields
         .iter()
