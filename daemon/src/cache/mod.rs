@@ -29,6 +29,7 @@ pub mod search;
 mod sinks;
 mod state;
 mod strings;
+mod submit;
 #[cfg(test)]
 pub mod testing;
 mod turn;
@@ -47,7 +48,7 @@ use localcached_store::{Store, Urgency};
 use tokio::sync::{Notify, Semaphore};
 
 pub use self::access::{Grant, Peer, Role};
-pub use self::backing::{Answer, Behind, Durability, Need, Pending, Receipt, Wait};
+pub use self::backing::{Behind, Durability, Need, Receipt, Wait};
 pub use self::catalog::RegionEdit;
 pub use self::events::{EventKind, EventMark, Interest, Notice, SubscriberId};
 pub use self::fields::Fields;
@@ -58,6 +59,7 @@ pub use self::metrics::Operation;
 pub use self::op::{Action, Condition, Looking, Op, Outcome, Reply};
 pub use self::refusal::Refusal;
 use self::state::State;
+pub use self::submit::{Answer, Pending};
 pub use self::turn::Turn;
 pub use self::wall_clock::{Now, monotonic_micros};
 pub use self::watches::Watch;

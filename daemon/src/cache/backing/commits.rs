@@ -8,7 +8,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tracing::{error, info};
 
 use super::Durability;
-use super::journal::{Stage, Standing};
+use super::journal::Standing;
+use super::stage::Stage;
 use crate::cache::Cache;
 use crate::cache::state::State;
 use crate::tier::{Batch, Keeper, TierError};

@@ -4,16 +4,15 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::task::Waker;
 
-use foldhash::fast::RandomState;
-use indexmap::IndexMap;
 use indexmap::map::RawEntryApiV1;
 use indexmap::map::raw_entry_v1::RawEntryMut;
 use localcached_store::{Entry, Format, HashEdit, Time};
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
 use super::Durability;
+use super::stage::{Announcement, Receipt, Stage};
 use super::waiters::Waiters;
-use crate::cache::{EventKind, Refusal};
+use crate::cache::Refusal;
 use crate::report::DiskReport;
 use crate::sink;
 use crate::tier::{Batch, HashRecord, NameRef, Record, RegionChange, TierError};
@@ -24,53 +23,6 @@ const MAX_BATCH_BYTES: usize = 16 << 20;
 const MAX_SYNC_BATCH_BYTES: usize = 1 << 20;
 /// What a change takes besides its key and value.
 const CHANGE_OVERHEAD_BYTES: usize = 192;
-
-/// Says how the commit of a batch ended.
-#[derive(Clone, Debug)]
-pub struct Receipt(watch::Receiver<Option<Result<(), TierError>>>);
-
-impl Receipt {
-    pub async fn honoured(mut self) -> Result<(), Refusal> {
-        let outcome = self.0.wait_for(Option::is_some).await.ok().and_then(|ended| ended.clone());
-        Ok(outcome.unwrap_or_else(|| Err(TierError::stopping()))?)
-    }
-}
-
-/// What subscribers and sinks are to be told, in order.
-#[derive(Debug)]
-pub(super) enum Announcement {
-    /// With the entry's place in the batch.
-    Change(EventKind, Arc<str>, usize),
-    Gap(Arc<str>),
-    Record(Box<sink::Record>),
-    Message {
-        channel: Box<[u8]>,
-        payload: Box<[u8]>,
-    },
-}
-
-/// The part of a batch that the arena and the subscribers do not have yet.
-#[derive(Debug, Default)]
-pub(super) struct Unpublished {
-    /// How many of the batch's last changes to regions.
-    pub(super) regions: usize,
-    /// By their places in the batch. For a hash that was only amended, with those of its fields.
-    pub(super) entries: IndexMap<usize, Option<Vec<usize>>, RandomState>,
-    pub(super) announcements: Vec<Announcement>,
-}
-
-impl Unpublished {
-    fn is_empty(&self) -> bool {
-        self.regions == 0 && self.entries.is_empty() && self.announcements.is_empty()
-    }
-}
-
-#[derive(Debug, Default)]
-pub(super) struct Stage<B> {
-    pub(super) batch: B,
-    pub(super) unpublished: Unpublished,
-    pub(super) ended: watch::Sender<Option<Result<(), TierError>>>,
-}
 
 /// What the committer should do about the open batch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,13 +52,13 @@ pub(in crate::cache) struct Journal {
     pub(super) open_since: Option<Time>,
     pub(super) sealed: Option<Stage<Arc<Batch>>>,
     /// How many batches have been sealed.
-    pub(super) seals: u64,
+    seals: u64,
     /// Set from a failed commit until the tier has recovered.
     pub(super) failure: Option<TierError>,
     /// Set once the daemon is stopping.
     pub(super) is_closed: bool,
     /// Whether somebody waits for the open batch, so that it should not linger.
-    pub(super) is_awaited: bool,
+    is_awaited: bool,
     /// Tells the committer of a first change, and of `is_awaited`.
     pub(super) stirred: Arc<Notify>,
     /// Woken when a batch is sealed or its commit ends.
@@ -312,7 +264,7 @@ impl Journal {
         self.hurry();
     }
 
-    pub(super) fn hurry(&mut self) {
+    fn hurry(&mut self) {
         if self.open_since.is_some() && !std::mem::replace(&mut self.is_awaited, true) {
             self.stirred.notify_one();
         }

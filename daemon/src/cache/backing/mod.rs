@@ -12,6 +12,7 @@ mod keeping;
 mod near;
 mod prepare;
 mod publish;
+mod stage;
 mod waiters;
 mod warm;
 
@@ -22,10 +23,9 @@ use localcached_store::{Entry, Store, Time};
 
 use self::fills::Fills;
 use self::journal::Journal;
-pub use self::journal::Receipt;
 use self::near::Near;
-pub use self::near::{Answer, Pending};
 pub use self::prepare::{Need, Wait};
+pub use self::stage::Receipt;
 use super::state::State;
 use super::{Cache, Fields, Value};
 use crate::report::Report;

@@ -2,7 +2,7 @@
 
 use localcached_store::{Entry, Format, HashEdit, Region, Time};
 
-use super::journal::{Announcement, Unpublished};
+use super::stage::{Announcement, Unpublished};
 use super::{Durability, Receipt};
 use crate::cache::state::{Change, State};
 use crate::cache::{EventKind, Refusal, Value};

@@ -7,7 +7,9 @@ use hyper::header::ALLOW;
 use hyper::{Method, StatusCode};
 use percent_encoding::percent_decode_str;
 
-use super::api::{batches, daemon, documents, entries, events, hashes, regions, search, transfers};
+use super::api::{
+    batches, daemon, documents, entries, events, hashes, keys, regions, search, transfers,
+};
 use super::call::{Call, Params};
 use super::problem::Problem;
 use super::reply::Answer;
@@ -95,7 +97,7 @@ pub(super) const ROUTES: &[Route] = routes! {
         query: bulk::OPTIONS, takes: ANY, gives: "ImportSummary", time_limit: Duration::from_secs(6 * 3600);
     GET "/api/v1/regions/{region}/export", READER, Scan, transfers::export, "Streams every entry", gives: LINES;
 
-    GET "/api/v1/cache/{region}", READER, Scan, search::keys, "A page of keys", query: PAGING, gives: "Keys";
+    GET "/api/v1/cache/{region}", READER, Scan, keys::list, "A page of keys", query: PAGING, gives: "Keys";
     POST "/api/v1/cache/{region}/mget", READER, GetMany, batches::get, "Reads up to 1,024 keys",
         takes: "KeyList", gives: "Entries";
     POST "/api/v1/cache/{region}/mset", WRITER, SetMany, batches::set, "Stores up to 1,024 values",

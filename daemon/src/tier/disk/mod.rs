@@ -7,6 +7,7 @@ mod backup;
 mod clock;
 mod coding;
 mod crew;
+mod draft;
 mod engine;
 mod filter;
 mod folder;

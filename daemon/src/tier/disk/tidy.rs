@@ -7,9 +7,10 @@ use localcached_store::Time;
 
 use super::clock::MARK_MICROS;
 use super::coding::damaged;
+use super::draft::{Draft, Previous};
 use super::engine::Snapshot;
 use super::rows::{self, DEADLINE, ENTRY, GRAVE, Head, Place};
-use super::writer::{Draft, Previous, Writer};
+use super::writer::Writer;
 
 /// A step of either kind takes this many rows, or twice as many as were committed since the last.
 const MIN_STEP_ROWS: usize = 1024;

@@ -1,79 +1,22 @@
 //! Writes on their way to the upstream. Each is acknowledged only after the upstream has answered
 //! and the local copies of its keys have gone, so the next read asks for the new value.
 
-use std::pin::Pin;
 use std::sync::Arc;
 
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use indexmap::map::Entry;
-use localcached_protocol::names::DEFAULT_REGION;
 use localcached_shm_layout::clock;
 use localcached_store::MAX_KEY_BYTES;
 
 use super::{Written, commands};
 use crate::cache::state::State;
-use crate::cache::{Action, Condition, EventKind, Op, Outcome, Refusal, Reply, Role, Turn};
+use crate::cache::{
+    Action, Answer, Condition, EventKind, Op, Outcome, Pending, Refusal, Role, Turn,
+};
 use crate::tier::{Command, Effect, Name, Response, TierError, Work};
 
-/// The end of a write, which goes ahead whether or not this is polled.
-pub type Pending<T> = Pin<Box<dyn Future<Output = Result<T, Refusal>> + Send>>;
-
-/// What a write gives at once.
-pub enum Answer {
-    Ready(Reply),
-    Pending(Pending<Outcome>),
-}
-
-impl Answer {
-    pub async fn reply(self) -> Reply {
-        match self {
-            Self::Ready(reply) => reply,
-            Self::Pending(pending) => pending.await,
-        }
-    }
-}
-
 impl Turn<'_> {
-    /// Carries a write out, or sends it to the upstream.
-    #[inline]
-    pub fn submit(&mut self, region: &str, op: &Op<'_>) -> Answer {
-        if self.has_upstream() {
-            return self
-                .forward_op(region, op)
-                .unwrap_or_else(|refusal| Answer::Ready(Err(refusal)));
-        }
-        Answer::Ready(
-            self.keyspace(region, Role::Writer).and_then(|mut keyspace| keyspace.execute(op)),
-        )
-    }
-
-    /// Purges a region, or else all that the peer has, here or upstream. One that is missing here
-    /// may exist there.
-    pub fn submit_purge(&mut self, region: Option<&str>) -> Answer {
-        if self.has_upstream() {
-            return self
-                .forward_purge(region)
-                .map_or_else(|refusal| Answer::Ready(Err(refusal)), Answer::Pending);
-        }
-        let found = match region {
-            Some(region) => self.purge_region(region),
-            None => self.purge_all().map(|()| true),
-        };
-        Answer::Ready(found.map(|found| if found { Outcome::Done } else { Outcome::Missing }))
-    }
-
-    /// [`Turn::submit_purge`] for a region that is to go. Upstream there is no more to one than its keys.
-    pub fn submit_drop(&mut self, region: &str) -> Answer {
-        if self.has_upstream() && region != DEFAULT_REGION {
-            return self.submit_purge(Some(region));
-        }
-        Answer::Ready(match self.drop_region(region) {
-            Err(Refusal::NoRegion) => Ok(Outcome::Missing),
-            dropped => dropped.map(|()| Outcome::Done),
-        })
-    }
-
     /// Runs Redis commands upstream, as one atomic step.
     pub fn forward(
         &mut self,
@@ -83,7 +26,10 @@ impl Turn<'_> {
         self.forward_then(region, commands, false, |_, replies| Ok(replies))
     }
 
-    fn forward_purge(&mut self, region: Option<&str>) -> Result<Pending<Outcome>, Refusal> {
+    pub(in crate::cache) fn forward_purge(
+        &mut self,
+        region: Option<&str>,
+    ) -> Result<Pending<Outcome>, Refusal> {
         let grant = &self.peer.grant;
         region
             .map_or(grant.require(Role::Admin), |region| grant.require_in(region, Role::Admin))?;
@@ -113,7 +59,11 @@ impl Turn<'_> {
         }))
     }
 
-    fn forward_op(&mut self, region: &str, op: &Op<'_>) -> Result<Answer, Refusal> {
+    pub(in crate::cache) fn forward_op(
+        &mut self,
+        region: &str,
+        op: &Op<'_>,
+    ) -> Result<Answer, Refusal> {
         let now = self.now;
         self.peer.grant.require_in(region, Role::Writer)?;
         let number = self.state.region_for_copies(region, now)?;

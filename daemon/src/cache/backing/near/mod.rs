@@ -13,7 +13,6 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use localcached_store::{Format, Region, Time, Version};
 
-pub use self::forward::{Answer, Pending};
 use super::waiters::Waiters;
 use crate::cache::state::State;
 use crate::cache::{EventKind, Refusal, RegionEdit, Turn};

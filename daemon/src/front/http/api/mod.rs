@@ -7,6 +7,7 @@ pub(super) mod documents;
 pub(super) mod entries;
 pub(super) mod events;
 pub(super) mod hashes;
+pub(super) mod keys;
 pub(super) mod regions;
 pub(super) mod search;
 pub(super) mod transfers;

@@ -1,4 +1,4 @@
-//! Listing keys, and searching.
+//! Searching a region by keys and attributes.
 
 use std::collections::BTreeMap;
 
@@ -12,45 +12,14 @@ use serde_json::value::RawValue;
 use super::Few;
 use super::prelude::*;
 use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search, search_key};
-use crate::cache::{Format, Listed, Pages, Step};
+use crate::cache::{Format, Listed};
 use crate::front::limits::Tab;
-use crate::values;
 
-/// A page ends after so many steps through the keys, however few matched.
-const MAX_PAGE_STEPS: usize = 256;
 const MAX_PROJECTED: usize = 64;
 const MAX_REGEX_BYTES: usize = 1024;
 const MAX_REGEX_PROGRAM_BYTES: usize = 256 << 10;
 /// What a key or a match takes while it is gathered, besides its bytes.
-const OVERHEAD_BYTES: usize = 128;
-
-pub async fn keys(call: Call) -> Answer {
-    let glob = glob(call.param("pattern"))?;
-    let limit = checked_limit(call.parsed("limit", values::count)?)?;
-    let cursor = call.parsed("cursor", |text| {
-        text.parse().map_err(|_| "give the one from the page before".into())
-    });
-    let mut listing = call.cache().turn(&call.peer).listing(&call.region)?;
-    let (mut cursor, mut keys, mut tab) = (cursor?.unwrap_or(0), Vec::new(), call.buffer().tab);
-    for _ in 0..MAX_PAGE_STEPS {
-        let count = if glob.is_some() { limit } else { limit - keys.len() };
-        let page = listing
-            .page(Step { count: count.min(Step::MAX_COUNT), ..Step::keys_from(cursor) })
-            .await?;
-        for Listed { key, format, .. } in page.entries {
-            if glob.as_ref().is_none_or(|glob| glob.matches(&key)) {
-                tab.add(key.len() + OVERHEAD_BYTES)?;
-                keys.push(json!({ "key": Blob(key), "format": blob::format_name(format) }));
-            }
-        }
-        cursor = page.next;
-        if cursor == 0 || keys.len() >= limit {
-            break;
-        }
-    }
-    // As a string, since JavaScript's numbers would round it.
-    call.json(&json!({ "keys": keys, "cursor": (cursor != 0).then(|| cursor.to_string()) }))
-}
+pub(super) const OVERHEAD_BYTES: usize = 128;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -199,12 +168,12 @@ fn regex(source: &str) -> Result<(PikeVM, pikevm::Cache), Problem> {
     Ok((regex, cache))
 }
 
-fn checked_limit(limit: Option<usize>) -> Result<usize, Problem> {
+pub(super) fn checked_limit(limit: Option<usize>) -> Result<usize, Problem> {
     let limit =
         Some(limit.unwrap_or(DEFAULT_MATCHES)).filter(|limit| (1..=MAX_MATCHES).contains(limit));
     limit.ok_or_else(|| Problem::invalid("limit takes from 1 to 10000"))
 }
 
-fn glob(pattern: Option<&[u8]>) -> Result<Option<Glob>, Refusal> {
+pub(super) fn glob(pattern: Option<&[u8]>) -> Result<Option<Glob>, Refusal> {
     Ok(pattern.map_or(Ok(None), Glob::filter)?)
 }

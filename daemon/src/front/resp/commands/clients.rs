@@ -1,7 +1,7 @@
 //! CLIENT.
 
+use super::manual::help;
 use super::prelude::*;
-use super::server::help;
 
 pub(super) const COMMANDS: &[Command] =
     &[Command::new("client", -2, Operation::Connection, Run::Subcommands(CLIENT))];

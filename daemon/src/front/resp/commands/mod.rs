@@ -8,6 +8,7 @@ mod hashes;
 mod info;
 pub(super) mod keys;
 mod lcs;
+mod manual;
 pub(super) mod pubsub;
 mod regions;
 mod scans;

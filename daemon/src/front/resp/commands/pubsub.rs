@@ -2,8 +2,8 @@
 
 use localcached_syntax::Glob;
 
+use super::manual::help;
 use super::prelude::*;
-use super::server::help;
 use crate::cache::{EventKind, Interest, Notice};
 use crate::front::resp::subscription_count;
 
@@ -108,7 +108,7 @@ fn publish(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
 
 fn channels(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
     if args.len() > 3 {
-        return Err(super::server::bad_subcommand(args));
+        return Err(super::manual::bad_subcommand(args));
     }
     let glob = args.get(2).map(Glob::new).transpose()?;
     let is_wanted = |name: &[u8]| glob.as_ref().is_none_or(|glob| glob.matches(name));

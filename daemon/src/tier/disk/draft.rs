@@ -1,0 +1,216 @@
+//! Turns a batch into rows, keeping the counts, the deadline index and the graves in step.
+
+use std::io::Result;
+
+use foldhash::HashSet;
+use localcached_store::{Entry, Time};
+
+use super::engine::Changes;
+use super::filter::Generations;
+use super::rows::{self, Body, ENTRY, FIELD, GRAVE, Head, Place, REGION};
+use super::writer::Writer;
+use crate::tier::{Batch, Census, HashRecord, Record, RegionChange};
+
+/// About what an entry's row takes besides its key and value.
+const ROW_OVERHEAD_BYTES: usize = 48;
+
+/// A write in the making.
+#[derive(Default)]
+pub(super) struct Draft {
+    pub(super) changes: Changes,
+    /// The floors whose counts have changed.
+    pub(super) recounted: HashSet<u64>,
+}
+
+/// What an entry that is replaced or removed leaves to be undone.
+#[derive(Clone, Copy)]
+pub(super) struct Previous {
+    deadline: u64,
+    hash_id: Option<u64>,
+    /// Zero if it is unknown.
+    bytes: usize,
+}
+
+impl Writer {
+    pub(super) fn draft(&mut self, batch: &Batch) -> Result<Draft> {
+        let mut bytes = 0;
+        let mut entries = Vec::with_capacity(batch.entries.len());
+        for (name, record) in &batch.entries {
+            bytes += ROW_OVERHEAD_BYTES + name.key.len();
+            if let Record::Bytes(entry) = record {
+                bytes += entry.value.len();
+            }
+            entries.push((self.shared.place(name.space.floor, &name.key), &*name.key, record));
+        }
+        // In the rows' order, neighbours share the engine's blocks and the processor's cache.
+        entries.sort_unstable_by_key(|&(place, ..)| place);
+
+        let mut draft = Draft { changes: Changes::with_capacity(bytes), ..Draft::default() };
+        batch.regions.iter().for_each(|change| self.change_region(&mut draft, change));
+        let (filter, mut row) = (self.shared.filter.generations(), Vec::new());
+        for of_one_space in entries.chunk_by(|one, other| one.0.floor == other.0.floor) {
+            if self.censuses.contains_key(&of_one_space[0].0.floor) {
+                for &(place, key, record) in of_one_space {
+                    place.entry_row(key, &mut row);
+                    self.change_entry(&mut draft, &filter, (place, key, &row), record)?;
+                }
+            }
+        }
+        self.ledger.last_version = self.ledger.last_version.max(batch.last_version);
+        self.progress.note_commit(entries.len());
+        Ok(draft)
+    }
+
+    fn change_region(&mut self, draft: &mut Draft, change: &RegionChange) {
+        if let Some(floor) = change.emptied().map(|region| region.floor.0) {
+            draft.changes.remove(&rows::prefix(REGION, &[floor]));
+            draft.recounted.insert(floor);
+            if self.censuses.remove(&floor).is_some_and(|census| census.keys > 0) {
+                self.bury(draft, &rows::prefix(ENTRY, &[floor]));
+                self.bury(draft, &rows::prefix(FIELD, &[floor]));
+            }
+        }
+        if let Some(region) = &change.after {
+            let floor = region.floor.0;
+            draft
+                .changes
+                .put(&rows::prefix(REGION, &[floor]), |out| rows::encode_region(region, out));
+            draft.recounted.insert(floor);
+            self.censuses.entry(floor).or_default();
+        }
+    }
+
+    fn change_entry(
+        &mut self,
+        draft: &mut Draft,
+        filter: &Generations,
+        (place, key, row): (Place, &[u8], &[u8]),
+        record: &Record,
+    ) -> Result<()> {
+        let print = self.recent.print(place, key);
+        let previous = match self.recent.take(print) {
+            // A removal reads the row all the same, to learn how much space it frees.
+            Some(deadline) if !matches!(record, Record::Absent) => {
+                Some(Previous { deadline, hash_id: None, bytes: 0 })
+            }
+            _ if !filter.may_hold(place) => None,
+            _ => self.previous(row)?,
+        };
+        let head = match record {
+            Record::Absent => None,
+            Record::Bytes(entry) => {
+                let head = self.head(key, entry, Body::Bytes(entry.format, &entry.value));
+                self.recent.note(print, head.deadline);
+                Some(head)
+            }
+            Record::Hash(entry) => self
+                .put_fields(draft, place.floor, &entry.value, previous)
+                .map(|id| self.head(key, entry, Body::Hash { id, len: entry.value.len as u64 })),
+        };
+        if previous.is_none() && head.is_some() {
+            filter.add(place);
+        }
+        self.replace(draft, place.floor, row, previous, head);
+        Ok(())
+    }
+
+    fn head<'a, V>(&self, key: &'a [u8], entry: &Entry<V>, body: Body<'a>) -> Head<'a> {
+        let deadline = entry.deadline.map_or(0, |time: Time| self.shared.clock.stored(time));
+        Head { key, version: entry.version, deadline, body }
+    }
+
+    /// Returns the hash's id. An amendment to a hash that is not there has none, and leaves the key
+    /// absent, since a part must not pass for the whole.
+    fn put_fields(
+        &mut self,
+        draft: &mut Draft,
+        floor: u64,
+        hash: &HashRecord,
+        previous: Option<Previous>,
+    ) -> Option<u64> {
+        let id = if hash.is_whole {
+            self.ledger.last_hash_id += 1;
+            self.ledger.last_hash_id
+        } else {
+            previous?.hash_id?
+        };
+        let mut row = Vec::new();
+        for (field, value) in &hash.fields {
+            rows::field_row(floor, id, field, &mut row);
+            match value {
+                Some(value) => draft.changes.put(&row, |out| {
+                    rows::put_name(out, field);
+                    out.extend_from_slice(value);
+                }),
+                None if hash.is_whole => {}
+                None => draft.changes.remove(&row),
+            }
+        }
+        Some(id)
+    }
+
+    fn previous(&self, row: &[u8]) -> Result<Option<Previous>> {
+        let Some(value) = self.shared.engine.get(row)? else { return Ok(None) };
+        Ok(Some(Previous::of(&Head::decode(row, &value)?, row.len() + value.len())))
+    }
+
+    /// Changes an entry's row, and with it the deadline index, the counts and an old hash's fields.
+    pub(super) fn replace(
+        &mut self,
+        draft: &mut Draft,
+        floor: u64,
+        row: &[u8],
+        previous: Option<Previous>,
+        head: Option<Head<'_>>,
+    ) {
+        match (head, previous) {
+            (Some(head), _) => draft.changes.put(row, |out| head.encode(out)),
+            (None, Some(previous)) => {
+                draft.changes.remove(row);
+                self.ledger.dead_bytes += previous.bytes as u64;
+            }
+            (None, None) => return,
+        }
+        let next = head.map(|head| Previous::of(&head, 0));
+        let [old_id, new_id] = [previous, next].map(|it| it.and_then(|it| it.hash_id));
+        if let Some(id) = old_id.filter(|_| old_id != new_id) {
+            self.bury(draft, &rows::prefix(FIELD, &[floor, id]));
+        }
+        let [old, new] = [previous, next].map(|it| it.map_or(0, |it| it.deadline));
+        if old != new && old != 0 {
+            draft.changes.remove(&rows::deadline_row(old, row));
+        }
+        if old != new && new != 0 {
+            draft.changes.put(&rows::deadline_row(new, row), |_| ());
+            self.progress.note_deadline(new);
+        }
+        let keys = i64::from(next.is_some()) - i64::from(previous.is_some());
+        let expiring = i64::from(new != 0) - i64::from(old != 0);
+        if (keys, expiring) != (0, 0)
+            && let Some(census) = self.censuses.get_mut(&floor)
+        {
+            *census = Census {
+                keys: census.keys.saturating_add_signed(keys),
+                expiring: census.expiring.saturating_add_signed(expiring),
+            };
+            draft.recounted.insert(floor);
+        }
+    }
+
+    /// Leaves all rows that start with `prefix` to be swept away.
+    fn bury(&mut self, draft: &mut Draft, prefix: &[u8]) {
+        let grave = rows::prefix(GRAVE, &[self.ledger.dug]);
+        draft.changes.put(&grave, |out| out.extend_from_slice(prefix));
+        self.ledger.dug += 1;
+    }
+}
+
+impl Previous {
+    pub(super) fn of(head: &Head<'_>, bytes: usize) -> Self {
+        let hash_id = match head.body {
+            Body::Hash { id, .. } => Some(id),
+            Body::Bytes(..) => None,
+        };
+        Self { deadline: head.deadline, hash_id, bytes }
+    }
+}
