@@ -17,16 +17,16 @@ pub const MAX_REGEXES: usize = 4;
 pub const MAX_REGEX_BYTES: usize = 256;
 
 /// Groups and repetitions inside one another in a regular expression.
-pub const MAX_REGEX_NESTING: u32 = 32;
+pub(crate) const MAX_REGEX_NESTING: u32 = 32;
 
 /// A compiled regular expression.
-pub const MAX_REGEX_PROGRAM_BYTES: usize = 512 << 10;
+pub(crate) const MAX_REGEX_PROGRAM_BYTES: usize = 512 << 10;
 
 /// The steps that a path or a query may take on any document. A step is about one value visited.
-pub const BASE_STEPS: usize = 500_000;
+pub(crate) const BASE_STEPS: usize = 500_000;
 
 /// The further steps allowed for each byte of the document.
-pub const STEPS_PER_BYTE: usize = 3;
+pub(crate) const STEPS_PER_BYTE: usize = 3;
 
 /// The text of a query.
 pub const MAX_QUERY_BYTES: usize = 16 << 10;

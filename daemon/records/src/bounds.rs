@@ -4,10 +4,10 @@
 pub const START_BYTES: usize = 256 << 10;
 
 /// The bytes, from the first that is not ASCII, from which the encoding is told.
-pub const ENCODING_WINDOW_BYTES: usize = 64 << 10;
+pub(crate) const ENCODING_WINDOW_BYTES: usize = 64 << 10;
 
 /// The lines among which a header is looked for.
-pub const HEADER_SEARCH_LINES: u64 = 100;
+pub(crate) const HEADER_SEARCH_LINES: u64 = 100;
 
 /// The columns of a table, which is as many as a spreadsheet has.
 pub const MAX_COLUMNS: usize = 16_384;
@@ -19,7 +19,7 @@ pub const MAX_RUNAWAY_QUOTES: usize = 100;
 pub const MAX_DEPTH: usize = 127;
 
 /// An export starts another line for a hash once its fields take this much of one.
-pub const HASH_LINE_BYTES: usize = 64 << 10;
+pub(crate) const HASH_LINE_BYTES: usize = 64 << 10;
 
 /// How much of a name or a cell a message shows.
-pub const MAX_SHOWN_CHARS: usize = 40;
+pub(crate) const MAX_SHOWN_CHARS: usize = 40;

@@ -31,51 +31,51 @@ pub const OPTIONS: &[(&str, &str)] = &[
 pub struct Options {
     /// The column or member that holds each key; an export needs none
     #[arg(long, value_name = "NAME")]
-    pub key_field: Option<String>,
+    pub(super) key_field: Option<String>,
 
     /// Put before every key, such as shop:item:
     #[arg(long, value_name = "TEXT")]
-    pub key_prefix: Option<String>,
+    pub(super) key_prefix: Option<String>,
 
     /// How long the entries live, such as 90s or 12h
     #[arg(long, value_name = "TIME")]
-    pub ttl: Option<String>,
+    pub(super) ttl: Option<String>,
 
     /// Check every record, and store nothing
     #[arg(long)]
-    pub dry_run: bool,
+    pub(super) dry_run: bool,
 
     /// Send an event for each key, instead of the lagged notice
     #[arg(long)]
-    pub events: bool,
+    pub(super) events: bool,
 
     /// The kind of file, if its start does not tell
     #[arg(long, ignore_case = true)]
-    pub format: Option<Format>,
+    pub(super) format: Option<Format>,
 
     /// The encoding of a file without a byte-order mark, such as windows-1251
     #[arg(long, value_name = "NAME")]
-    pub encoding: Option<String>,
+    pub(super) encoding: Option<String>,
 
     /// What is between cells: comma, semicolon, tab, pipe or a character
     #[arg(long, value_name = "MARK", help_heading = "CSV and TSV")]
-    pub delimiter: Option<String>,
+    pub(super) delimiter: Option<String>,
 
     /// The number of the line that the header is on
     #[arg(long, value_name = "N", help_heading = "CSV and TSV")]
-    pub header_line: Option<u64>,
+    pub(super) header_line: Option<u64>,
 
     /// Take quotes as ordinary characters
     #[arg(long, help_heading = "CSV and TSV")]
-    pub no_quotes: bool,
+    pub(super) no_quotes: bool,
 
     /// Keep the spaces round cells that have no quotes
     #[arg(long, help_heading = "CSV and TSV")]
-    pub keep_spaces: bool,
+    pub(super) keep_spaces: bool,
 
     /// Store cells as numbers, booleans and null where JSON would write them so
     #[arg(long, help_heading = "CSV and TSV")]
-    pub types: bool,
+    pub(super) types: bool,
 
     /// The decimal mark of typed cells: point or comma
     #[arg(
@@ -85,16 +85,16 @@ pub struct Options {
         hide_possible_values = true,
         help_heading = "CSV and TSV"
     )]
-    pub decimal: Option<Decimal>,
+    pub(super) decimal: Option<Decimal>,
 
     /// The columns that stay strings despite types, with commas between them
     #[arg(long, value_name = "LIST", help_heading = "CSV and TSV")]
-    pub text_fields: Option<String>,
+    pub(super) text_fields: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Format {
+pub(super) enum Format {
     Csv,
     Tsv,
     Json,
@@ -106,7 +106,7 @@ pub enum Format {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Decimal {
+pub(super) enum Decimal {
     Point,
     Comma,
 }

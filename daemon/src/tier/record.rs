@@ -70,7 +70,7 @@ pub enum Record {
 }
 
 /// Each field's value, or `None` for one that is removed.
-pub type FieldEdits = IndexMap<Box<[u8]>, Option<Box<[u8]>>, RandomState>;
+type FieldEdits = IndexMap<Box<[u8]>, Option<Box<[u8]>>, RandomState>;
 
 /// A hash, or the changes to one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -4,7 +4,7 @@
 //! match, and each of the others may as well take the first place where it does, so nothing is retried.
 
 /// The longest pattern.
-pub const MAX_PATTERN_BYTES: usize = 4096;
+const MAX_PATTERN_BYTES: usize = 4096;
 /// The longest run between two stars, if it holds a `?` or a class. A plain one may be any length.
 pub const MAX_SEARCHED_RUN: usize = 32;
 

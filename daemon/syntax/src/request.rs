@@ -30,7 +30,7 @@ pub struct Bounds {
 
 /// Why a stream cannot go on. The words are Redis's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[allow(missing_docs)]
+#[allow(missing_docs, reason = "the messages say it")]
 pub enum Error {
     #[error("invalid multibulk length")]
     Count,

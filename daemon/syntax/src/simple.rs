@@ -16,7 +16,7 @@ pub struct Request<'a> {
 
 /// Why a stream cannot go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[allow(missing_docs)]
+#[allow(missing_docs, reason = "the messages say it")]
 pub enum Error {
     #[error("unknown command; 1 is GET and 2 is SET")]
     Command,
@@ -26,7 +26,7 @@ pub enum Error {
 
 /// The first byte of a reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
+#[allow(missing_docs, reason = "the names say it")]
 pub enum Status {
     Ok = 0,
     NotFound = 1,
