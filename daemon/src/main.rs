@@ -15,11 +15,13 @@ mod credentials;
 mod front;
 mod host;
 mod listen;
+mod lock;
 mod report;
 mod serve;
 mod sink;
 mod tier;
 mod upkeep;
+mod values;
 
 fn main() -> std::process::ExitCode {
     cli::run()

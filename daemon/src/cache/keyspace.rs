@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use localcached_json::Path;
 use localcached_protocol::names::DEFAULT_REGION;
 use localcached_store::{Entry, Format, MAX_KEY_BYTES, Region, Time, Version};
 
@@ -35,8 +36,27 @@ pub enum Expiry {
     At(Time),
 }
 
+impl Expiry {
+    /// For a protocol in which a TTL is optional.
+    #[inline]
+    pub fn given(ttl: Option<Duration>) -> Self {
+        ttl.map_or(Self::Default, Self::After)
+    }
+
+    /// For a document's write that names no TTL. That of a part leaves the deadline alone.
+    pub fn for_document(path: &Path) -> Self {
+        if path.is_root() { Self::Default } else { Self::Keep }
+    }
+
+    /// The deadline that this entry has.
+    pub(super) fn of<V>(entry: &Entry<V>) -> Self {
+        entry.deadline.map_or(Self::Never, Self::At)
+    }
+}
+
 /// With a tier, each key that is looked at must have been named to
-/// [`Turn::prepare`](super::Turn::prepare).
+/// [`Turn::prepare`](super::Turn::prepare). Each key that is written, other than by
+/// [`Keyspace::execute`], must have been named to [`Keyspace::void_lease`].
 pub struct Keyspace<'t> {
     pub(super) state: &'t mut State,
     name: &'t str,
@@ -173,8 +193,8 @@ impl<'t> Keyspace<'t> {
         self.state.change(number, key, change, self.quiet, self.now)
     }
 
-    /// For any attempt to write the key. Even one that finds nothing to change, or is refused, comes
-    /// from somebody who knows of something newer than the loader does.
+    /// Every attempt to write the key begins with this. Even one that finds nothing to change, or is
+    /// refused, comes from somebody who knows of something newer than the loader does.
     #[inline]
     pub fn void_lease(&mut self, key: &[u8]) {
         if self.role >= Role::Writer {

@@ -2,7 +2,8 @@
 //! events, a tier or the statistics.
 //!
 //! A front takes a [`Turn`], makes sure with [`Turn::prepare`] that a request's keys are at hand,
-//! and then runs the whole request against a [`Keyspace`] without waiting.
+//! and then runs the whole request against a [`Keyspace`] without waiting. The plain data of the
+//! store and the tiers that requests speak of is exported here, so that a front needs neither.
 
 mod access;
 #[cfg(test)]
@@ -28,6 +29,7 @@ pub mod search;
 mod sinks;
 mod state;
 mod strings;
+mod submit;
 #[cfg(test)]
 pub mod testing;
 mod turn;
@@ -40,12 +42,13 @@ use std::time::Instant;
 
 use localcached_protocol::names::KeyRule;
 use localcached_shm_layout::clock;
-pub use localcached_store::PREFETCH_KEYS;
+pub use localcached_shm_layout::header::LAYOUT_VERSION;
+pub use localcached_store::{Entry, Format, MAX_REGIONS, PREFETCH_KEYS, PutError, Time, Version};
 use localcached_store::{Store, Urgency};
 use tokio::sync::{Notify, Semaphore};
 
 pub use self::access::{Grant, Peer, Role};
-pub use self::backing::{Answer, Behind, Durability, Need, Pending, Receipt, Wait};
+pub use self::backing::{Behind, Durability, Need, Receipt, Wait};
 pub use self::catalog::RegionEdit;
 pub use self::events::{EventKind, EventMark, Interest, Notice, SubscriberId};
 pub use self::fields::Fields;
@@ -56,11 +59,14 @@ pub use self::metrics::Operation;
 pub use self::op::{Action, Condition, Looking, Op, Outcome, Reply};
 pub use self::refusal::Refusal;
 use self::state::State;
+pub use self::submit::{Answer, Pending};
 pub use self::turn::Turn;
-pub use self::wall_clock::Now;
+pub use self::wall_clock::{Now, monotonic_micros};
 pub use self::watches::Watch;
+use crate::lock::lock;
 use crate::report::PressureReport;
 use crate::sink::Sinks;
+pub use crate::tier::{Backup, Command, Effect, Listed, Response, Step};
 
 const SEARCH_THREADS: usize = 2;
 
@@ -159,6 +165,6 @@ impl Cache {
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.0.state.lock().expect("a panic ends the process, so the lock is never poisoned")
+        lock(&self.0.state)
     }
 }

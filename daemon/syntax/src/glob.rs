@@ -4,7 +4,7 @@
 //! match, and each of the others may as well take the first place where it does, so nothing is retried.
 
 /// The longest pattern.
-pub const MAX_PATTERN_BYTES: usize = 4096;
+const MAX_PATTERN_BYTES: usize = 4096;
 /// The longest run between two stars, if it holds a `?` or a class. A plain one may be any length.
 pub const MAX_SEARCHED_RUN: usize = 32;
 
@@ -52,6 +52,11 @@ impl Glob {
         }
         runs.push(run);
         Ok(Self { runs })
+    }
+
+    /// For picking names out of a list. A lone star is no filter, so it takes the empty name too.
+    pub fn filter(pattern: &[u8]) -> Result<Option<Self>, TooCostly> {
+        (pattern != b"*").then(|| Self::new(pattern)).transpose()
     }
 
     /// The most steps that matching takes for each byte of a subject.

@@ -1,9 +1,8 @@
-//! Listing keys, and searching.
+//! Searching a region by keys and attributes.
 
 use std::collections::BTreeMap;
 
 use localcached_json::{Path, Query};
-use localcached_store::Format;
 use localcached_syntax::Glob;
 use regex_automata::nfa::thompson::pikevm::{self, PikeVM};
 use regex_automata::nfa::thompson::{self, WhichCaptures};
@@ -12,52 +11,15 @@ use serde_json::value::RawValue;
 
 use super::Few;
 use super::prelude::*;
-use crate::cache::Pages;
-use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search};
-use crate::config::values;
+use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search, search_key};
+use crate::cache::{Format, Listed};
 use crate::front::limits::Tab;
-use crate::tier::{Listed, Step};
 
-/// A page ends after so many steps through the keys, however few matched.
-const MAX_PAGE_STEPS: usize = 256;
 const MAX_PROJECTED: usize = 64;
 const MAX_REGEX_BYTES: usize = 1024;
 const MAX_REGEX_PROGRAM_BYTES: usize = 256 << 10;
 /// What a key or a match takes while it is gathered, besides its bytes.
-const OVERHEAD_BYTES: usize = 128;
-
-pub async fn keys(call: Call) -> Answer {
-    let glob = call
-        .param("pattern")
-        .filter(|&pattern| pattern != b"*")
-        .map(Glob::new)
-        .transpose()
-        .map_err(Refusal::from)?;
-    let limit = checked_limit(call.parsed("limit", values::count)?)?;
-    let cursor = call.parsed("cursor", |text| {
-        text.parse().map_err(|_| "give the one from the page before".into())
-    });
-    let mut listing = call.cache().turn(&call.peer).listing(&call.region)?;
-    let (mut cursor, mut keys, mut tab) = (cursor?.unwrap_or(0), Vec::new(), call.buffer().tab);
-    for _ in 0..MAX_PAGE_STEPS {
-        let count = if glob.is_some() { limit } else { limit - keys.len() };
-        let page = listing
-            .page(Step { count: count.min(Step::MAX_COUNT), ..Step::keys_from(cursor) })
-            .await?;
-        for Listed { key, format, .. } in page.entries {
-            if glob.as_ref().is_none_or(|glob| glob.matches(&key)) {
-                tab.add(key.len() + OVERHEAD_BYTES)?;
-                keys.push(json!({ "key": Blob(key), "format": blob::format_name(format) }));
-            }
-        }
-        cursor = page.next;
-        if cursor == 0 || keys.len() >= limit {
-            break;
-        }
-    }
-    // As a string, since JavaScript's numbers would round it.
-    call.json(&json!({ "keys": keys, "cursor": (cursor != 0).then(|| cursor.to_string()) }))
-}
+pub(super) const OVERHEAD_BYTES: usize = 128;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -108,13 +70,8 @@ pub async fn generic(call: Call) -> Answer {
 async fn find(mut call: Call, takes_only_documents: bool) -> Answer {
     let wanted: Wanted = call.object().await?;
     let limit = checked_limit(wanted.limit)?;
-    let mut filter = Filter {
-        glob: wanted
-            .pattern
-            .filter(|pattern| pattern != "*")
-            .map(|pattern| Glob::new(pattern.as_bytes()))
-            .transpose()
-            .map_err(Refusal::from)?,
+    let filter = Filter {
+        glob: glob(wanted.pattern.as_deref().map(str::as_bytes))?,
         regex: wanted.regex.as_deref().map(regex).transpose()?,
         query: wanted.conditions.map(|text| Query::parse(text.as_bytes())).transpose()?,
         projection: wanted.fields.map(|Few(fields)| projection(fields)).transpose()?,
@@ -122,22 +79,10 @@ async fn find(mut call: Call, takes_only_documents: bool) -> Answer {
         max_bytes: call.visit.services.limits.max_frame,
         tab: call.buffer().tab,
     };
-    let listing = call.cache().turn(&call.peer).listing(&call.region)?;
     let mut matches = if let Some(Blob(key)) = wanted.key {
-        let (keys, permit) = ([&*key], listing.search_permits().acquire_owned().await);
-        let found = call.read(&keys, |keyspace| {
-            Ok(keyspace
-                .read(&key)
-                .map(|entry| (entry.format, entry.value.bytes().unwrap_or_default().to_vec())))
-        });
-        let entry = found.await?.map(|(format, value)| Listed { key, format, value });
-        let sifting = tokio::task::spawn_blocking(move || {
-            let _permit = permit;
-            entry.and_then(|entry| filter.sift(entry).transpose())
-        });
-        let sifted = sifting.await.map_err(|error| Refusal::Internal(error.to_string()))?;
-        Vec::from_iter(sifted.transpose()?)
+        Vec::from_iter(search_key(call.cache(), &call.peer, (&call.region, &key), filter).await?)
     } else {
+        let listing = call.cache().turn(&call.peer).listing(&call.region)?;
         search(listing, filter, limit + 1).await?
     };
     let truncated = matches.len() > limit;
@@ -223,8 +168,12 @@ fn regex(source: &str) -> Result<(PikeVM, pikevm::Cache), Problem> {
     Ok((regex, cache))
 }
 
-fn checked_limit(limit: Option<usize>) -> Result<usize, Problem> {
+pub(super) fn checked_limit(limit: Option<usize>) -> Result<usize, Problem> {
     let limit =
         Some(limit.unwrap_or(DEFAULT_MATCHES)).filter(|limit| (1..=MAX_MATCHES).contains(limit));
     limit.ok_or_else(|| Problem::invalid("limit takes from 1 to 10000"))
+}
+
+pub(super) fn glob(pattern: Option<&[u8]>) -> Result<Option<Glob>, Refusal> {
+    Ok(pattern.map_or(Ok(None), Glob::filter)?)
 }

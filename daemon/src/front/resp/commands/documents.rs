@@ -5,9 +5,8 @@ use localcached_json::{Mapping, Path, Query};
 use super::expiry::Scale;
 use super::prelude::*;
 use crate::cache::search::{DEFAULT_MATCHES, MAX_MATCHES, Sieve, search};
-use crate::cache::{Refusal, RegionEdit};
+use crate::cache::{Listed, Refusal, RegionEdit};
 use crate::front::limits::Tab;
-use crate::tier::Listed;
 
 pub(super) const COMMANDS: &[Command] = &[
     Command::call("jset", -3, Operation::JsonSet, jset).keys(1, 1, 1).role(Role::Writer),
@@ -31,8 +30,7 @@ fn jset(call: &mut Call<'_, '_>, args: Args<'_>) -> Outcome {
     let path = path_or_root(path)?;
     let expiry = match seconds {
         Some(seconds) => Scale::Seconds.positive(seconds, keys.now(), "jset")?,
-        None if path.is_root() => Expiry::Default,
-        None => Expiry::Keep,
+        None => Expiry::for_document(&path),
     };
     if !has_upstream {
         keys.put_json(args.at(1), &path, args.at(2), expiry)?;
