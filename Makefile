@@ -7,7 +7,9 @@ WITH_DAEMON := DAEMON_BINARY=$(TARGET)/debug/localcached
 # The host tests are built as this user and run as root.
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(unix)".runner = ["sudo", "-E"]')
 
-SUITES := test-cargo test-loom test-redis test-operators test-layered test-c test-python test-host test-deploy
+SUITES := test-cargo test-loom test-redis test-operators test-layered test-instructions test-c test-python test-host test-deploy
+# make bench BENCHES="reads writes"
+BENCHES := reads workloads contention writes events pauses memory hit_ratio read_through import resp disk upstream criterion
 
 .PHONY: test $(SUITES) test-daemon lint bench bench-bindings hit-ratio torture
 .NOTPARALLEL:
@@ -37,6 +39,10 @@ test-daemon:
 test-layered: test-daemon
 	@.ci/install-packages redis-server postgresql
 	$(WITH_DAEMON) cargo test --locked --test layered
+
+test-instructions: test-daemon
+	@.ci/install-packages valgrind
+	$(WITH_DAEMON) cargo test --locked --release -p localcached-client --test instructions
 
 test-c: test-daemon
 	@.ci/install-packages gcc g++ libc6-dev pkgconf valgrind dpkg-dev binutils
@@ -72,7 +78,7 @@ lint:
 bench:
 	@.ci/install-packages redis-server memcached
 	cargo build --locked --release
-	cargo bench --locked -p localcached-benches --bench reads --bench read_through --bench writes --bench import --bench memory --bench resp --bench disk --bench upstream --bench criterion
+	cargo bench --locked -p localcached-benches $(BENCHES:%=--bench %)
 
 bench-bindings:
 	@.ci/install-packages redis-server gcc libc6-dev

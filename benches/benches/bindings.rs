@@ -1,20 +1,19 @@
 //! Reads from C and Python beside Rust's and their peers', in one run.
 //!
-//! Each language's readers are one process, from `benches/bindings/`. Its arguments are a file of
-//! drawn keys, our socket, Redis's and the number of keys. Given a line with a reader's name and a
-//! count, it reads that many and answers with the nanoseconds for one.
+//! Each language's readers are one [`Worker`], from `benches/bindings/`. Its arguments are a file of
+//! drawn keys, our socket, Redis's and the number of keys.
 
-use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::time::Instant;
 use std::{array, env, fs};
 
 use anyhow::{Context, Result, ensure};
-use localcached_benches::maps::{self, ReadAll};
+use localcached_benches::maps::{self, HITS, ReadAll};
 use localcached_benches::report::{self, at_least, at_most, median};
 use localcached_benches::servers::{Kind, Server};
-use localcached_benches::workload;
+use localcached_benches::worker::Worker;
+use localcached_benches::workload::{self, KEY_BYTES};
 
 /// The readers take turns this many times, so that a noisy spell falls on all of them.
 const ROUNDS: usize = 21;
@@ -70,16 +69,13 @@ fn measure(keys: usize, c_reader: &Path, python: &str) -> Result<Vec<[f64; READE
     fs::write(&file, draws.as_flattened())?;
 
     let start = |command: &mut Command| {
-        Foreign::start(command.args([&file, daemon.socket(), redis.socket()]).arg(keys.to_string()))
+        Worker::start(command.args([&file, daemon.socket(), redis.socket()]).arg(keys.to_string()))
     };
     let mut c = start(&mut Command::new(c_reader))?;
     let mut python = start(Command::new(python).arg(format!("{SOURCE}/bindings/reader.py")))?;
     let client = daemon.client(true)?;
-    let mut get = maps::each(|key, buffer| {
-        maps::copy(client.get(key).expect("the daemon runs").as_deref(), buffer)
-    });
-    let mut get_into =
-        maps::each(|key, buffer| client.get_into(key, buffer).expect("the daemon runs").is_some());
+    let mut get = maps::get::<HITS, KEY_BYTES>(&client);
+    let mut get_into = maps::get_into::<HITS, KEY_BYTES>(&client);
     let time = |read_all: &mut ReadAll<'_>| {
         let start = Instant::now();
         read_all(&draws);
@@ -115,26 +111,4 @@ fn compile(folder: &Path) -> Result<PathBuf> {
     cc.args(["-O2", "-Iinclude", "-Llib", "-llocalcached", "-Wl,-rpath,$ORIGIN/lib", "-o"]);
     ensure!(cc.arg(&program).status()?.success(), "cannot compile the C reader");
     Ok(program)
-}
-
-/// Another language's readers. They end with their input.
-struct Foreign(Child);
-
-impl Foreign {
-    fn start(command: &mut Command) -> Result<Self> {
-        Ok(Self(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?))
-    }
-
-    fn time(&mut self, reader: &str, count: usize) -> Result<f64> {
-        writeln!(self.0.stdin.as_mut().context("no input")?, "{reader} {count}")?;
-        let mut answer = String::new();
-        BufReader::new(self.0.stdout.as_mut().context("no output")?).read_line(&mut answer)?;
-        answer.trim().parse().with_context(|| format!("the reader `{reader}` failed"))
-    }
-}
-
-impl Drop for Foreign {
-    fn drop(&mut self) {
-        let _ = self.0.wait();
-    }
 }

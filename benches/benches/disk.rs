@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use localcached_benches::driver::Driver;
 use localcached_benches::report::{self, at_least, at_most, median};
 use localcached_benches::servers::{Kind, Server};
-use localcached_benches::workload;
+use localcached_benches::workload::{self, KEY_BYTES, VALUE_BYTES};
 
 const KINDS: [Kind; 2] = [Kind::Localcached, Kind::Redis];
 const KEYS: usize = 200_000;
@@ -26,6 +26,7 @@ const READ_ROUNDS: usize = 21;
 const REST: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_secs(120);
 const MIB: f64 = (1 << 20) as f64;
+const VALUE: [u8; VALUE_BYTES] = [b'v'; VALUE_BYTES];
 
 fn main() -> Result<()> {
     let shrink = std::env::var("DISK_BENCH_SHRINK").map_or(Ok(1), |factor| factor.parse())?;
@@ -81,7 +82,7 @@ fn compare(is_sync: bool, keys: usize, rate: impl Fn(&Server) -> Result<f64>) ->
 
 fn pipelined(driver: &mut Driver, keys: &[workload::Key]) -> Result<f64> {
     let mut requests = Vec::new();
-    keys.iter().try_for_each(|key| driver.encode_set(&mut requests, key, &workload::value(0)))?;
+    keys.iter().try_for_each(|key| driver.encode_set(&mut requests, key, &VALUE, None))?;
     let start = Instant::now();
     for batch in requests.chunks(requests.len() / keys.len() * DEPTH) {
         driver.send_sets(batch, DEPTH)?;
@@ -95,8 +96,7 @@ fn many_writers(server: &Server, keys: &[workload::Key]) -> Result<f64> {
     std::thread::scope(|scope| {
         let write = |(mut driver, keys): (Driver, _)| {
             let keys: &[workload::Key] = keys;
-            scope
-                .spawn(move || keys.iter().try_for_each(|key| driver.set(key, &workload::value(0))))
+            scope.spawn(move || keys.iter().try_for_each(|key| driver.set(key, &VALUE)))
         };
         let writers: Vec<_> =
             drivers.into_iter().zip(keys.chunks(keys.len() / WRITERS)).map(write).collect();
@@ -118,7 +118,7 @@ fn restarts(keys: usize) -> Result<()> {
 
         let begun = Instant::now();
         let server = start(kind, folder.path(), false)?;
-        let last = workload::key(keys - 1);
+        let last: workload::Key = workload::key(keys - 1);
         wait_until(|| Ok(server.driver()?.get(&last, &mut Vec::new()).unwrap_or(false)))?;
         let serving = begun.elapsed();
         if kind == Kind::Localcached {
@@ -139,7 +139,7 @@ fn restarts(keys: usize) -> Result<()> {
 }
 
 fn hits(keys: usize) -> Result<()> {
-    let (folder, draws) = (folder()?, workload::draws(keys, 5 * keys));
+    let (folder, draws) = (folder()?, workload::draws::<KEY_BYTES>(keys, 5 * keys));
     let servers =
         [start(Kind::Localcached, folder.path(), false)?, Server::start(Kind::Localcached, &[])?];
     let mut readers = Vec::new();

@@ -1,12 +1,12 @@
 //! Replays a trace: a read for each request, and a write after each miss.
 //!
-//! The arguments are a file with one decimal key id on each line, a capacity in entries, and
-//! `--alone` to leave out the comparison at equal memory.
+//! The arguments are a file with one decimal key id on each line, and a capacity in entries. With
+//! none, it makes a trace up and replays it at several capacities.
 
 use std::collections::HashSet;
 
 use anyhow::{Context, Result, bail, ensure};
-use localcached_benches::report;
+use localcached_benches::figures::{Figures, Style};
 use localcached_benches::servers::{Kind, Server};
 use localcached_benches::workload::{self, Key};
 use localcached_client::Format;
@@ -19,43 +19,48 @@ const VALUE_BYTES: usize = 3900;
 fn main() -> Result<()> {
     let arguments: Vec<String> =
         std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    let (path, capacity, alone) = match arguments.as_slice() {
-        [path, capacity] => (path, capacity, false),
-        [path, capacity, flag] if flag == "--alone" => (path, capacity, true),
+    let (path, capacity) = match arguments.as_slice() {
+        [] => return made_up(),
+        [path, capacity] => (path, capacity),
         _ => bail!("usage: make hit-ratio TRACE=file CAPACITY=entries"),
     };
     let trace = read_trace(path).with_context(|| format!("cannot read the trace {path:?}"))?;
-    let mebibytes = (capacity.parse::<usize>().context("the capacity is not a number")?
-        * BYTES_PER_ENTRY)
-        .div_ceil(1 << 20);
-
+    let entries = capacity.parse().context("the capacity is not a number")?;
+    let keys = trace.iter().collect::<HashSet<_>>().len();
+    let mut figures =
+        Figures::new(&format!("Hits in {} requests for {keys} keys, %", trace.len()), 2);
     let by_keys = replay_ours(&trace, &["--max-keys", capacity], workload::VALUE_BYTES)?;
-    let mut results = vec![(format!("localcached, {capacity} entries"), by_keys)];
-    if !alone {
-        let (bytes, mebibytes) = ((mebibytes << 20).to_string(), mebibytes.to_string());
-        results.push((
-            format!("localcached, {mebibytes} MiB"),
-            replay_ours(&trace, &["--max-memory", &bytes], VALUE_BYTES)?,
-        ));
-        for policy in ["allkeys-lru", "allkeys-lfu"] {
-            let hits = replay_peer(
-                &trace,
-                Kind::Redis,
-                &["--maxmemory", &bytes, "--maxmemory-policy", policy],
-            )?;
-            results.push((format!("Redis {policy}, {mebibytes} MiB"), hits));
-        }
-        results.push((
-            format!("memcached, {mebibytes} MiB"),
-            replay_peer(&trace, Kind::Memcached, &["-m", &mebibytes])?,
-        ));
+    figures.put("localcached", &format!("{capacity} entries"), by_keys);
+    at_equal_memory(&mut figures, &trace, entries)?;
+    figures.print();
+    Ok(())
+}
+
+/// Skewed reads of 100,000 keys. Every fifth stretch is a scan, of keys that are not read again.
+fn made_up() -> Result<()> {
+    const KEYS: usize = 100_000;
+    let numbers = workload::skewed_numbers(KEYS, 200_000).enumerate();
+    let trace: Vec<Key> = numbers
+        .map(|(at, number)| workload::key(if at / 5000 % 5 == 4 { KEYS + at } else { number }))
+        .collect();
+    let mut figures = Figures::new("Hits in skewed reads mixed with scans, %", 1);
+    for entries in [2048, 8192, 32_768] {
+        at_equal_memory(&mut figures, &trace, entries)?;
     }
-    let rows = results
-        .into_iter()
-        .map(|(name, hits)| vec![name, format!("{:.2}", 100.0 * hits as f64 / trace.len() as f64)]);
-    let title =
-        format!("{} requests for {} keys", trace.len(), trace.iter().collect::<HashSet<_>>().len());
-    report::table(&title, &["cache", "hit ratio, %"], rows);
+    figures.print_and_draw("hit-ratio", Style::Bars)
+}
+
+fn at_equal_memory(figures: &mut Figures, trace: &[Key], entries: usize) -> Result<()> {
+    let mebibytes = (entries * BYTES_PER_ENTRY).div_ceil(1 << 20);
+    let (column, bytes) = (format!("{mebibytes} MiB"), (mebibytes << 20).to_string());
+    let ours = replay_ours(trace, &["--max-memory", &bytes], VALUE_BYTES)?;
+    figures.put("localcached", &column, ours);
+    for (row, policy) in [("Redis LRU", "allkeys-lru"), ("Redis LFU", "allkeys-lfu")] {
+        let flags = ["--maxmemory", &bytes, "--maxmemory-policy", policy];
+        figures.put(row, &column, replay_peer(trace, Kind::Redis, &flags)?);
+    }
+    let memcached = replay_peer(trace, Kind::Memcached, &["-m", &mebibytes.to_string()])?;
+    figures.put("memcached", &column, memcached);
     Ok(())
 }
 
@@ -77,10 +82,10 @@ fn read_trace(path: &str) -> Result<Vec<Key>> {
 }
 
 /// `peek` cannot fall back on the socket, so the daemon learns of reads only from the reader page.
-fn replay_ours(trace: &[Key], flags: &[&str], value_bytes: usize) -> Result<usize> {
+fn replay_ours(trace: &[Key], flags: &[&str], value_bytes: usize) -> Result<f64> {
     let daemon = Server::start(Kind::Localcached, flags)?;
     let (client, value) = (daemon.client(true)?, vec![b'v'; value_bytes]);
-    count_hits(trace, |key| {
+    percent_hit(trace, |key| {
         let hit = client.peek(key)?.is_some();
         if !hit {
             client.set(key, &value, Format::Raw)?;
@@ -89,10 +94,10 @@ fn replay_ours(trace: &[Key], flags: &[&str], value_bytes: usize) -> Result<usiz
     })
 }
 
-fn replay_peer(trace: &[Key], kind: Kind, flags: &[&str]) -> Result<usize> {
+fn replay_peer(trace: &[Key], kind: Kind, flags: &[&str]) -> Result<f64> {
     let server = Server::start(kind, flags)?;
     let (mut driver, value, mut buffer) = (server.driver()?, vec![b'v'; VALUE_BYTES], Vec::new());
-    count_hits(trace, |key| {
+    percent_hit(trace, |key| {
         let hit = driver.get(key, &mut buffer)?;
         if !hit {
             driver.set(key, &value)?;
@@ -101,6 +106,7 @@ fn replay_peer(trace: &[Key], kind: Kind, flags: &[&str]) -> Result<usize> {
     })
 }
 
-fn count_hits(trace: &[Key], mut request: impl FnMut(&Key) -> Result<bool>) -> Result<usize> {
-    trace.iter().map(|key| request(key).map(usize::from)).sum()
+fn percent_hit(trace: &[Key], mut request: impl FnMut(&Key) -> Result<bool>) -> Result<f64> {
+    let hits = trace.iter().map(|key| request(key).map(usize::from)).sum::<Result<usize>>()?;
+    Ok(100.0 * hits as f64 / trace.len() as f64)
 }

@@ -9,7 +9,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use localcached_benches::report::{self, at_most, median};
 use localcached_benches::servers::{Kind, Server};
-use localcached_benches::workload;
+use localcached_benches::workload::{self, KEY_BYTES};
 use tempfile::NamedTempFile;
 
 const ROWS: usize = 1_000_000;
@@ -80,7 +80,12 @@ fn encode_sets() -> Result<Vec<u8>> {
     let (server, mut sets) = (start()?, Vec::new());
     let driver = server.driver()?;
     (0..ROWS).try_for_each(|number| {
-        driver.encode_set(&mut sets, &workload::key(number), document(number).as_bytes())
+        driver.encode_set(
+            &mut sets,
+            &workload::key::<KEY_BYTES>(number),
+            document(number).as_bytes(),
+            None,
+        )
     })?;
     Ok(sets)
 }
@@ -90,7 +95,7 @@ fn timed(fill: impl FnOnce(&Server) -> Result<()>) -> Result<f64> {
     let (server, began) = (start()?, Instant::now());
     fill(&server)?;
     let (seconds, client) = (began.elapsed().as_secs_f64(), server.client(false)?);
-    let last = client.get(workload::key(ROWS - 1))?;
+    let last = client.get(workload::key::<KEY_BYTES>(ROWS - 1))?;
     ensure!(last.as_deref() == Some(document(ROWS - 1).as_bytes()), "the last document is wrong");
     ensure!(client.stats()?.keys == ROWS as u64, "some rows are missing");
     Ok(seconds)

@@ -1,111 +1,53 @@
-//! Bytes for an entry and the longest pause while filling, beside Redis and memcached.
+//! The memory that an entry takes, beside Redis and memcached.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
-use localcached_benches::report::{self, Times, at_most, median};
+use localcached_benches::figures::{Figures, Style};
+use localcached_benches::report::at_most;
 use localcached_benches::servers::{Kind, Server};
+use localcached_benches::workload::{Entries, KEY_BYTES};
 
-const DEPTH: usize = 64;
-/// Fresh servers are filled this many times, since one longest pause says little.
-const RUNS: usize = 3;
 /// Time for a server to finish whatever the fill left it to do.
 const REST: Duration = Duration::from_millis(1500);
 const MIB: f64 = (1 << 20) as f64;
 
-#[derive(Clone, Copy)]
-struct Figures {
-    idle_mib: f64,
-    bytes_per_entry: f64,
-    p999_ms: f64,
-    longest_ms: f64,
-    /// The longest gap that a loop which only reads the clock saw, in as long as the fill took.
-    machine_ms: f64,
-}
-
 fn main() -> Result<()> {
-    let mut ours = Vec::new();
-    for keys in [200_000, 2_000_000] {
-        let figures =
-            Kind::ALL.map(|kind| measure(kind, keys)).into_iter().collect::<Result<Vec<_>>>()?;
-        let rows = Kind::ALL.iter().zip(&figures).map(|(kind, figures)| {
-            let sizes =
-                [figures.idle_mib, figures.bytes_per_entry].map(|size| format!("{size:.1}"));
-            let times = [figures.p999_ms, figures.longest_ms, figures.machine_ms]
-                .map(|time| format!("{time:.2}"));
-            [vec![kind.name().to_owned()], sizes.into(), times.into()].concat()
-        });
-        let header = [
-            "server",
-            "idle MiB",
-            "bytes an entry",
-            "p99.9 ms",
-            "longest ms",
-            "idle loop's longest ms",
-        ];
-        report::table(
-            &format!("Filling with {keys} entries, {DEPTH} SETs at a time"),
-            &header,
-            rows,
-        );
-        ours.push(figures[0]);
+    let mut idle = Figures::new("MiB resident when idle", 1);
+    let mut our_idle = 0.0;
+    for kind in Kind::ALL.into_iter().rev() {
+        our_idle = Server::start(kind, &[])?.resident_bytes()? as f64 / MIB;
+        idle.put(kind.name(), "idle", our_idle);
     }
-    at_most("idle MiB", ours[0].idle_mib, 16.0);
-    at_most("bytes an entry", ours[0].bytes_per_entry, 220.0);
-    at_most(
-        "bytes an entry at ten times the entries, as a ratio",
-        ours[1].bytes_per_entry / ours[0].bytes_per_entry,
-        1.0,
-    );
-    at_most(
-        "the longest pause at ten times the entries, as a ratio",
-        ours[1].longest_ms / ours[0].longest_ms,
-        1.0,
-    );
+    idle.print();
+
+    let mut figures = Figures::new("Bytes for an entry with a 24-byte key, by the value's size", 0);
+    let mut ours = Vec::new();
+    for (column, count, value_bytes) in [
+        ("16 B", 200_000, 16),
+        ("128 B", 200_000, 128),
+        ("128 B, 2,000,000", 2_000_000, 128),
+        ("300 B", 200_000, 300),
+        ("1 KiB", 200_000, 1024),
+    ] {
+        for kind in Kind::ALL {
+            let bytes = bytes_per_entry(kind, Entries { count, value_bytes, ttl: None })?;
+            figures.put(kind.name(), column, bytes);
+            ours.extend((kind == Kind::Localcached).then_some(bytes));
+        }
+    }
+    figures.print_and_draw("bytes-per-entry", Style::Bars)?;
+    at_most("idle MiB", our_idle, 16.0);
+    at_most("bytes for an entry", ours[1], 220.0);
+    at_most("the same at ten times the entries, as a ratio", ours[2] / ours[1], 1.0);
     Ok(())
 }
 
-fn measure(kind: Kind, keys: usize) -> Result<Figures> {
-    let runs = (0..RUNS).map(|_| fill_once(kind, keys)).collect::<Result<Vec<_>>>()?;
-    let middle = |figure: fn(&Figures) -> f64| median(runs.iter().map(figure).collect());
-    Ok(Figures {
-        idle_mib: middle(|run| run.idle_mib),
-        bytes_per_entry: middle(|run| run.bytes_per_entry),
-        p999_ms: middle(|run| run.p999_ms),
-        longest_ms: middle(|run| run.longest_ms),
-        machine_ms: middle(|run| run.machine_ms),
-    })
-}
-
-fn fill_once(kind: Kind, keys: usize) -> Result<Figures> {
+fn bytes_per_entry(kind: Kind, entries: Entries) -> Result<f64> {
     let server = Server::start(kind, &[])?;
     let mut driver = server.driver()?;
-    let requests = driver.encode_entries(0..keys)?;
-    let (idle, before) = (server.resident_bytes()?, server.memory_bytes()?);
-
-    let (mut times, start) = (Times::default(), Instant::now());
-    for batch in requests.chunks(requests.len() / keys * DEPTH) {
-        let sent = Instant::now();
-        driver.send_sets(batch, DEPTH)?;
-        times.record(sent.elapsed());
-    }
-    let took = start.elapsed();
+    let before = server.memory_bytes()?;
+    driver.fill_with::<KEY_BYTES>(entries)?;
     std::thread::sleep(REST);
-    Ok(Figures {
-        idle_mib: idle as f64 / MIB,
-        bytes_per_entry: (server.memory_bytes()? - before) as f64 / keys as f64,
-        p999_ms: times.nanos_at(0.999) / 1e6,
-        longest_ms: times.nanos_at(1.0) / 1e6,
-        machine_ms: longest_idle_gap(took).as_secs_f64() * 1000.0,
-    })
-}
-
-fn longest_idle_gap(span: Duration) -> Duration {
-    let start = Instant::now();
-    let (mut last, mut longest) = (start, Duration::ZERO);
-    while last - start < span {
-        let now = Instant::now();
-        (last, longest) = (now, longest.max(now - last));
-    }
-    longest
+    Ok((server.memory_bytes()? - before) as f64 / entries.count as f64)
 }

@@ -1,103 +1,93 @@
 //! Reads beside every peer in one run, with the daemon in another process.
 
-use std::collections::HashMap;
-use std::time::Instant;
+use std::time::Duration;
 
 use anyhow::Result;
-use localcached_benches::maps::{
-    self, GET, GET_INTO, GET_MANY, LMDB, Maps, PAPAYA, PAPAYA_GUARDED, ReadAll, UNSHARED,
-};
-use localcached_benches::report::{self, Times, at_least, at_most, median};
+use localcached_benches::figures::{Figures, Style};
+use localcached_benches::maps::name::*;
+use localcached_benches::maps::{self, HITS, Maps};
+use localcached_benches::report::{PERCENTILES, Times, at_least, at_most};
+use localcached_benches::rounds::{Reader, Rounds};
 use localcached_benches::servers::{Kind, Server};
-use localcached_benches::workload::{self, Key};
+use localcached_benches::workload::{self, Entries, KEY_BYTES};
 
-/// The peers take turns this many times, so that a noisy spell falls on all of them.
-const ROUNDS: usize = 11;
+const ROUNDS: usize = 31;
+const ROUNDS_TIMED_SINGLY: usize = 5;
 const DRAWS: usize = 1 << 20;
 /// A socket is some hundred times slower, and is given fewer reads.
-const SOCKET_DRAWS: usize = DRAWS / 128;
-const REDIS: &str = "Redis, Unix socket";
-
-struct Peer<'a> {
-    name: &'static str,
-    read_all: ReadAll<'a>,
-    draws: &'a [Key],
-}
+const SOCKET_DRAWS: usize = DRAWS / 256;
+const HUGE: &str = "localcached get, --huge-pages";
+/// Time for the daemon to move the largest arena into huge pages.
+const MOVING_TIME: Duration = Duration::from_secs(10);
 
 fn main() -> Result<()> {
-    let small = measure(1_000, false)?;
-    at_most("get, in unshared HashMap reads", small[GET] / small[UNSHARED], 2.25);
+    let mut means = Figures::new("Nanoseconds for a hit in a tight loop", 0);
+    let mut measure = |keys, column| -> Result<Rounds> {
+        let rounds = measure(keys)?;
+        rounds.means().for_each(|(reader, nanos)| means.put(reader, column, nanos));
+        Ok(rounds)
+    };
+    let small = measure(1_000, "1,000 keys")?;
+    let usual = measure(200_000, "200,000 keys")?;
+    let large = measure(2_000_000, "2,000,000 keys")?;
+    means.print();
 
-    let large = measure(200_000, true)?;
-    for ours in [GET, GET_INTO] {
-        at_least(&format!("{ours}, speed-up over LMDB"), large[LMDB] / large[ours], 3.0);
-        at_least(&format!("{ours}, speed-up over Redis"), large[REDIS] / large[ours], 80.0);
-        at_least(&format!("{ours}, speed-up over {PAPAYA}"), large[PAPAYA] / large[ours], 1.0);
-        at_most(&format!("{ours}, in unshared HashMap reads"), large[ours] / large[UNSHARED], 1.25);
+    at_most("1,000 keys: get, in HashMap reads", small.ratio(GET, UNSHARED), 1.5);
+    for ours in [GET, GET_INTO, HUGE] {
+        let about = |what| format!("200,000 keys: {ours}, {what}");
+        at_most(&about("in HashMap reads"), usual.ratio(ours, UNSHARED), 1.0);
+        at_least(&about("speed-up over papaya"), usual.ratio(PAPAYA, ours), 1.0);
+        at_least(&about("speed-up over LMDB"), usual.ratio(LMDB, ours), 4.0);
+        at_least(&about("speed-up over Redis"), usual.ratio(REDIS, ours), 120.0);
     }
+    at_least("2,000,000 keys: get_many, speed-up over get", large.ratio(GET, GET_MANY), 2.0);
     Ok(())
 }
 
-/// Prints a table, and returns each peer's nanoseconds for a read.
-fn measure(keys: usize, with_sockets: bool) -> Result<HashMap<&'static str, f64>> {
-    let (maps, draws) = (Maps::new(keys)?, workload::draws(keys, DRAWS));
-    let mut peers: Vec<_> = maps
-        .readers()?
-        .into_iter()
-        .map(|(name, read_all)| Peer { name, read_all, draws: &draws })
-        .collect();
-    let mut servers = Vec::new();
-    if with_sockets {
-        let mut drivers = vec![("localcached GET, Unix socket", maps.daemon.driver()?)];
-        for (name, kind) in [(REDIS, Kind::Redis), ("memcached, Unix socket", Kind::Memcached)] {
-            let server = Server::start(kind, &[])?;
-            server.driver()?.fill(keys)?;
-            drivers.push((name, server.driver()?));
-            servers.push(server);
-        }
-        peers.extend(drivers.into_iter().map(|(name, mut driver)| Peer {
-            name,
-            read_all: maps::each(move |key, buffer| {
-                driver.get(key, buffer).expect("the server runs")
-            }),
-            draws: &draws[..SOCKET_DRAWS],
-        }));
+fn measure(keys: usize) -> Result<Rounds> {
+    let (maps, draws) = (<Maps>::new(Entries::usual(keys))?, workload::draws(keys, DRAWS));
+    let filled = |kind, flags| -> Result<Server> {
+        let server = Server::start(kind, flags)?;
+        server.driver()?.fill(keys)?;
+        Ok(server)
+    };
+    let huge = filled(Kind::Localcached, &["--huge-pages"])?;
+    let huge_client = huge.client(true)?;
+    let mut in_process = maps.readers::<HITS>()?;
+    if keys > 1_000 {
+        std::thread::sleep(MOVING_TIME);
+        in_process.insert(3, (HUGE, maps::get::<HITS, KEY_BYTES>(&huge_client)));
+    }
+    let reader = |(name, read_all)| Reader { name, read_all, draws: &draws };
+    let mut readers: Vec<_> = in_process.into_iter().map(reader).collect();
+    if keys != 200_000 {
+        return Ok(Rounds::of(&mut readers, ROUNDS));
     }
 
-    let mut rounds = vec![Vec::new(); peers.len()];
-    for _ in 0..ROUNDS {
-        for (peer, rounds) in peers.iter_mut().zip(&mut rounds) {
-            let start = Instant::now();
-            (peer.read_all)(peer.draws);
-            rounds.push(start.elapsed().as_nanos() as f64 / peer.draws.len() as f64);
-        }
+    let (redis, memcached) = (filled(Kind::Redis, &[])?, filled(Kind::Memcached, &[])?);
+    for (name, server) in
+        [("localcached GET, Unix socket", &maps.daemon), (REDIS, &redis), (MEMCACHED, &memcached)]
+    {
+        let read_all = maps::over_socket(server.driver()?);
+        readers.push(Reader { name, read_all, draws: &draws[..SOCKET_DRAWS] });
     }
-    let means: HashMap<_, _> =
-        peers.iter().map(|peer| peer.name).zip(rounds.into_iter().map(median)).collect();
-
-    let idle = Peer { name: "the timer alone", read_all: Box::new(|_| ()), draws: &draws };
-    let rows = peers.into_iter().chain([idle]).map(|mut peer| {
-        let mean = means.get(peer.name).map_or("-".into(), |mean| format!("{mean:.0}"));
-        [vec![peer.name.to_owned(), mean], percentiles(&mut peer).into()].concat()
-    });
-    report::table(
-        &format!("Nanoseconds for a hit, {keys} keys"),
-        &["reader", "mean", "p50", "p99", "p99.9"],
-        rows,
-    );
-    Ok(means)
+    let rounds = Rounds::of(&mut readers, ROUNDS);
+    readers.retain(|reader| ![GET_MANY, PAPAYA_GUARDED].contains(&reader.name));
+    readers.push(reader(("the timer alone", Box::new(|_| ()))));
+    percentiles(&mut readers)?;
+    Ok(rounds)
 }
 
-/// Times reads one by one, which adds the timer's cost and keeps them from overlapping.
-fn percentiles(peer: &mut Peer<'_>) -> [String; 3] {
-    if [GET_MANY, PAPAYA_GUARDED].contains(&peer.name) {
-        return ["-"; 3].map(String::from);
+fn percentiles(readers: &mut [Reader<'_>]) -> Result<()> {
+    let mut times = vec![Times::default(); readers.len()];
+    for _ in 0..ROUNDS_TIMED_SINGLY {
+        readers.iter_mut().zip(&mut times).for_each(|(reader, times)| reader.time_singly(times));
     }
-    let mut times = Times::default();
-    for key in peer.draws.chunks(1) {
-        let start = Instant::now();
-        (peer.read_all)(key);
-        times.record(start.elapsed());
+    let mut figures = Figures::new("Nanoseconds for a hit among 200,000 keys, timed singly", 0);
+    for (reader, times) in readers.iter().zip(&times) {
+        for (column, share) in PERCENTILES {
+            figures.put(reader.name, column, times.nanos_at(share));
+        }
     }
-    [0.5, 0.99, 0.999].map(|share| format!("{:.0}", times.nanos_at(share)))
+    figures.print_and_draw("read-percentiles", Style::Lines)
 }

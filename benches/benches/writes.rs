@@ -6,7 +6,7 @@ use anyhow::Result;
 use localcached_benches::driver::Driver;
 use localcached_benches::report::{self, Times, at_least, median};
 use localcached_benches::servers::{Kind, Server};
-use localcached_benches::workload;
+use localcached_benches::workload::{self, KEY_BYTES, VALUE_BYTES};
 
 const KEYS: usize = 200_000;
 /// The servers take turns this many times, so that a noisy spell falls on all of them.
@@ -17,7 +17,7 @@ fn main() -> Result<()> {
         Kind::ALL.map(|kind| Server::start(kind, &[])).into_iter().collect::<Result<Vec<_>>>()?;
     let mut drivers = servers.iter().map(Server::driver).collect::<Result<Vec<_>>>()?;
     drivers.iter_mut().try_for_each(|driver| driver.fill(KEYS))?;
-    for (depth, sets, target) in [(64, 1 << 18, 1.3), (1, 1 << 13, 0.9)] {
+    for (depth, sets, target) in [(64, 1 << 18, 2.0), (1, 1 << 13, 1.0)] {
         let rates = measure(&mut drivers, depth, sets)?;
         at_least(
             &format!("SET {depth} deep, speed-up over the faster peer"),
@@ -30,12 +30,12 @@ fn main() -> Result<()> {
 
 /// Prints a table, and returns each server's SETs a second.
 fn measure(drivers: &mut [Driver], depth: usize, sets: usize) -> Result<Vec<f64>> {
-    let draws = workload::draws(KEYS, sets);
+    let draws = workload::draws::<KEY_BYTES>(KEYS, sets);
     let encode = |driver: &Driver| -> Result<Vec<u8>> {
         let mut requests = Vec::new();
-        draws
-            .iter()
-            .try_for_each(|key| driver.encode_set(&mut requests, key, &workload::value(0)))?;
+        draws.iter().try_for_each(|key| {
+            driver.encode_set(&mut requests, key, &[b'v'; VALUE_BYTES], None)
+        })?;
         Ok(requests)
     };
     let requests = drivers.iter().map(encode).collect::<Result<Vec<_>>>()?;

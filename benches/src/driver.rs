@@ -4,16 +4,18 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use localcached_protocol::Request;
 use localcached_protocol::request::{Condition, MAX_FRAME_BYTES, Put, format};
 
 use crate::servers::Kind;
-use crate::workload;
+use crate::workload::{self, Entries, KEY_BYTES};
 
 /// How many SETs are sent at a time when a server is only being filled.
 const FILL_DEPTH: usize = 256;
+const OK_FRAME: [u8; 5] = [1, 0, 0, 0, 0];
 
 /// A connection.
 #[derive(Debug)]
@@ -31,38 +33,64 @@ impl Driver {
     }
 
     /// Appends a SET in this server's protocol.
-    pub fn encode_set(&self, out: &mut Vec<u8>, key: &[u8], value: &[u8]) -> Result<()> {
-        let (name, length) = (str::from_utf8(key)?, value.len());
+    pub fn encode_set(
+        &self,
+        out: &mut Vec<u8>,
+        key: &[u8],
+        value: &[u8],
+        ttl: Option<Duration>,
+    ) -> Result<()> {
+        let ttl_ms = ttl.map_or(0, |ttl| ttl.as_millis() as u64);
         match self.kind {
             Kind::Localcached => {
-                let put = Put {
-                    format: format::JSON,
-                    quiet: false,
-                    key,
-                    value,
-                    ttl_ms: 0,
-                    condition: Condition::Always,
-                };
-                return Ok(Request::Set(put).encode(out, MAX_FRAME_BYTES)?);
+                let (format, condition) = (format::JSON, Condition::Always);
+                let put = Put { format, quiet: false, key, value, ttl_ms, condition };
+                Request::Set(put).encode(out, MAX_FRAME_BYTES)?;
             }
+            Kind::Redis if ttl.is_none() => encode_resp(out, &[b"SET", key, value])?,
             Kind::Redis => {
-                write!(out, "*3\r\n$3\r\nSET\r\n${}\r\n{name}\r\n${length}\r\n", key.len())?
+                encode_resp(out, &[b"SET", key, value, b"PX", ttl_ms.to_string().as_bytes()])?
             }
-            Kind::Memcached => write!(out, "set {name} 0 0 {length}\r\n")?,
+            Kind::Memcached => {
+                let (name, seconds) = (str::from_utf8(key)?, ttl_ms.div_ceil(1000));
+                write!(out, "set {name} 0 {seconds} {}\r\n", value.len())?;
+                out.extend([value, b"\r\n"].concat());
+            }
         }
-        out.extend_from_slice(value);
-        out.extend_from_slice(b"\r\n");
         Ok(())
     }
 
-    /// Sends `count` encoded SETs, and waits until all have succeeded.
-    pub fn send_sets(&mut self, requests: &[u8], count: usize) -> Result<()> {
+    /// The SETs of the entries with these numbers.
+    pub fn encode<const LEN: usize>(
+        &self,
+        entries: Entries,
+        numbers: Range<usize>,
+    ) -> Result<Vec<u8>> {
+        let mut requests = Vec::new();
+        for number in numbers {
+            let (key, value) = (workload::key::<LEN>(number), entries.value(number));
+            self.encode_set(&mut requests, &key, &value, entries.ttl)?;
+        }
+        Ok(requests)
+    }
+
+    /// [`Driver::encode`] for entries of the usual size.
+    pub fn encode_entries(&self, numbers: Range<usize>) -> Result<Vec<u8>> {
+        self.encode::<KEY_BYTES>(Entries::usual(numbers.end), numbers)
+    }
+
+    /// Sends encoded requests.
+    pub fn send(&mut self, requests: &[u8]) -> Result<()> {
+        Ok(self.stream.get_mut().write_all(requests)?)
+    }
+
+    /// Waits until so many SETs have succeeded.
+    pub fn await_stored(&mut self, count: usize) -> Result<()> {
         let stored: &[u8] = match self.kind {
-            Kind::Localcached => &[1, 0, 0, 0, 0],
+            Kind::Localcached => &OK_FRAME,
             Kind::Redis => b"+OK\r\n",
             Kind::Memcached => b"STORED\r\n",
         };
-        self.stream.get_mut().write_all(requests)?;
         self.scratch.resize(count * stored.len(), 0);
         self.stream.read_exact(&mut self.scratch)?;
         ensure!(
@@ -73,28 +101,60 @@ impl Driver {
         Ok(())
     }
 
+    /// Sends `count` encoded SETs, and waits until all have succeeded.
+    pub fn send_sets(&mut self, requests: &[u8], count: usize) -> Result<()> {
+        self.send(requests)?;
+        self.await_stored(count)
+    }
+
     /// One SET.
     pub fn set(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         let mut request = Vec::new();
-        self.encode_set(&mut request, key, value)?;
+        self.encode_set(&mut request, key, value, None)?;
         self.send_sets(&request, 1)
     }
 
-    /// The SETs of the workload's keys with these numbers.
-    pub fn encode_entries(&self, numbers: Range<usize>) -> Result<Vec<u8>> {
-        let mut requests = Vec::new();
-        for number in numbers {
-            self.encode_set(&mut requests, &workload::key(number), &workload::value(number))?;
-        }
-        Ok(requests)
+    /// Stores the entries.
+    pub fn fill_with<const LEN: usize>(&mut self, entries: Entries) -> Result<()> {
+        (0..entries.count).step_by(FILL_DEPTH).try_for_each(|first| {
+            let numbers = first..entries.count.min(first + FILL_DEPTH);
+            self.send_sets(&self.encode::<LEN>(entries, numbers.clone())?, numbers.len())
+        })
     }
 
-    /// Stores the workload's first `keys` entries.
+    /// Stores so many entries of the usual size.
     pub fn fill(&mut self, keys: usize) -> Result<()> {
-        (0..keys).step_by(FILL_DEPTH).try_for_each(|first| {
-            let numbers = first..keys.min(first + FILL_DEPTH);
-            self.send_sets(&self.encode_entries(numbers.clone())?, numbers.len())
-        })
+        self.fill_with::<KEY_BYTES>(Entries::usual(keys))
+    }
+
+    /// Subscribes to the SETs of the workload's keys.
+    pub fn subscribe(&mut self) -> Result<()> {
+        let mut request = Vec::new();
+        match self.kind {
+            Kind::Localcached => {
+                Request::Subscribe("t:bench:item").encode(&mut request, MAX_FRAME_BYTES)?;
+                self.send(&request)?;
+                ensure!(self.take()? == OK_FRAME, "the subscription was refused");
+            }
+            Kind::Redis => {
+                encode_resp(&mut request, &[b"SUBSCRIBE", b"__keyevent@0__:set"])?;
+                self.send(&request)?;
+                while self.line()? != ":1" {}
+            }
+            Kind::Memcached => bail!("memcached has no events"),
+        }
+        Ok(())
+    }
+
+    /// Waits for the next event.
+    pub fn await_event(&mut self) -> Result<()> {
+        if self.kind == Kind::Localcached {
+            let len = u32::from_le_bytes(self.take()?) as usize;
+            self.scratch.resize(len, 0);
+            return Ok(self.stream.read_exact(&mut self.scratch)?);
+        }
+        while !self.line()?.starts_with("bench:item:") {}
+        Ok(())
     }
 
     /// One GET. Puts the value into `value`, and tells whether there was one.
@@ -103,7 +163,7 @@ impl Driver {
         request.clear();
         match self.kind {
             Kind::Localcached => Request::Get(name).encode(request, MAX_FRAME_BYTES)?,
-            Kind::Redis => write!(request, "*2\r\n$3\r\nGET\r\n${}\r\n{name}\r\n", key.len())?,
+            Kind::Redis => encode_resp(request, &[b"GET", key])?,
             Kind::Memcached => write!(request, "get {name}\r\n")?,
         }
         self.stream.get_mut().write_all(request)?;
@@ -145,4 +205,14 @@ impl Driver {
         );
         Ok(str::from_utf8(&self.scratch)?.trim_end())
     }
+}
+
+fn encode_resp(out: &mut Vec<u8>, words: &[&[u8]]) -> Result<()> {
+    write!(out, "*{}\r\n", words.len())?;
+    for word in words {
+        write!(out, "${}\r\n", word.len())?;
+        out.extend_from_slice(word);
+        out.extend_from_slice(b"\r\n");
+    }
+    Ok(())
 }

@@ -1,7 +1,10 @@
 //! What the benchmarks share. `docs/benchmarks.md` gives the method and the figures.
 
 pub mod driver;
+pub mod figures;
 pub mod maps;
 pub mod report;
+pub mod rounds;
 pub mod servers;
+pub mod worker;
 pub mod workload;

@@ -1,5 +1,4 @@
-//! The readers that use no socket. Each leaves a copy of the value in the caller's buffer, so all
-//! do the same work.
+//! The ways of reading. Each leaves a copy of the value in the caller's buffer, so all do the same work.
 
 use std::collections::HashMap;
 use std::hint::black_box;
@@ -9,33 +8,52 @@ use foldhash::fast::RandomState;
 use heed::types::Bytes;
 use localcached_client::Client;
 
+use crate::driver::Driver;
 use crate::servers::{Kind, Server};
-use crate::workload::{self, Key};
+use crate::workload::{self, Entries, KEY_BYTES, Key};
 
-/// Reads each of some keys, all of which must be there.
-pub type ReadAll<'a> = Box<dyn FnMut(&[Key]) + 'a>;
+/// Reads each of some keys.
+pub type ReadAll<'a, const LEN: usize = KEY_BYTES> = Box<dyn FnMut(&[Key<LEN>]) + 'a>;
+/// A map that only its own thread can see.
+pub type Unshared = HashMap<Vec<u8>, Vec<u8>, RandomState>;
 
-/// The same entries in each peer.
+/// For a reader all of whose keys must be there.
+pub const HITS: bool = true;
+/// For one none of whose keys may be.
+pub const MISSES: bool = false;
+
+/// The readers' names in reports.
+#[allow(missing_docs, reason = "each says what it is")]
+pub mod name {
+    pub const GET: &str = "localcached get";
+    pub const GET_INTO: &str = "localcached get_into";
+    pub const GET_MANY: &str = "localcached get_many of 32";
+    pub const UNSHARED: &str = "unshared HashMap";
+    pub const PAPAYA: &str = "papaya, a guard for each read";
+    pub const PAPAYA_GUARDED: &str = "papaya, one guard for all reads";
+    pub const LMDB: &str = "LMDB, one transaction held";
+    pub const REDIS: &str = "Redis, Unix socket";
+    pub const MEMCACHED: &str = "memcached, Unix socket";
+}
+
+/// The same entries in each peer that needs no socket.
 #[derive(Debug)]
-pub struct Maps {
-    client: Client,
+pub struct Maps<const LEN: usize = KEY_BYTES> {
+    /// A client of the daemon.
+    pub client: Client,
     /// Our daemon, in its own process.
     pub daemon: Server,
-    unshared: HashMap<Vec<u8>, Vec<u8>, RandomState>,
+    unshared: Unshared,
     papaya: papaya::HashMap<Vec<u8>, Vec<u8>, RandomState>,
     lmdb: (heed::Env, heed::Database<Bytes, Bytes>),
     _lmdb_folder: tempfile::TempDir,
 }
 
-impl Maps {
-    /// Fills each with the workload's first `keys` entries.
-    pub fn new(keys: usize) -> Result<Self> {
-        let entries = || {
-            (0..keys)
-                .map(|number| (workload::key(number).to_vec(), workload::value(number).to_vec()))
-        };
+impl<const LEN: usize> Maps<LEN> {
+    /// Fills each.
+    pub fn new(entries: Entries) -> Result<Self> {
         let daemon = Server::start(Kind::Localcached, &[])?;
-        daemon.driver()?.fill(keys)?;
+        daemon.driver()?.fill_with::<LEN>(entries)?;
 
         let folder = tempfile::tempdir()?;
         #[allow(unsafe_code)]
@@ -43,7 +61,7 @@ impl Maps {
         let env = unsafe { heed::EnvOpenOptions::new().map_size(2 << 30).open(&folder) }?;
         let mut writing = env.write_txn()?;
         let database = env.create_database(&mut writing, None)?;
-        entries().try_for_each(|(key, value)| {
+        pairs::<LEN>(entries).try_for_each(|(key, value)| {
             database.put(&mut writing, key.as_slice(), value.as_slice())
         })?;
         writing.commit()?;
@@ -51,100 +69,105 @@ impl Maps {
         Ok(Self {
             client: daemon.client(true)?,
             daemon,
-            unshared: entries().collect(),
-            papaya: entries().collect(),
+            unshared: pairs::<LEN>(entries).collect(),
+            papaya: pairs::<LEN>(entries).collect(),
             lmdb: (env, database),
             _lmdb_folder: folder,
         })
     }
 
     /// Each way of reading, with its name.
-    pub fn readers(&self) -> Result<Vec<(&'static str, ReadAll<'_>)>> {
+    pub fn readers<const FOUND: bool>(&self) -> Result<Vec<(&'static str, ReadAll<'_, LEN>)>> {
         let (transaction, database) = (self.lmdb.0.read_txn()?, self.lmdb.1);
         let client = &self.client;
-        // Its guard must not outlast a call, or the other papaya reader's guards would cost nothing.
         let mut buffer = Vec::new();
-        let guarded = move |keys: &[Key]| {
-            let papaya = self.papaya.pin();
-            read_each(keys, &mut buffer, &mut |key, buffer| {
-                copy(papaya.get(key).map(Vec::as_slice), buffer)
-            });
-        };
-        let mut buffer = Vec::new();
-        let many = move |keys: &[Key]| {
+        let many = move |keys: &[Key<LEN>]| {
             for value in
                 keys.chunks(32).flat_map(|batch| client.get_many(batch).expect("the daemon runs"))
             {
-                assert!(copy(value.as_deref(), &mut buffer));
+                assert_eq!(copy(value.as_deref(), &mut buffer), FOUND);
                 black_box(&buffer);
             }
         };
+        let papaya = each::<FOUND, LEN>(|key, buffer| {
+            copy(self.papaya.pin().get(key).map(Vec::as_slice), buffer)
+        });
+        // Its guard must not outlast a call, or the other papaya reader's guards would cost nothing.
+        let mut buffer = Vec::new();
+        let guarded = move |keys: &[Key<LEN>]| {
+            let papaya = self.papaya.pin();
+            read_each::<FOUND, LEN>(keys, &mut buffer, &mut |key, buffer| {
+                copy(papaya.get(key).map(Vec::as_slice), buffer)
+            });
+        };
+        let lmdb = each::<FOUND, LEN>(move |key, buffer| {
+            copy(database.get(&transaction, key).expect("LMDB reads"), buffer)
+        });
         Ok(vec![
-            (
-                GET,
-                each(|key, buffer| {
-                    copy(client.get(key).expect("the daemon runs").as_deref(), buffer)
-                }),
-            ),
-            (
-                GET_INTO,
-                each(|key, buffer| {
-                    client.get_into(key, buffer).expect("the daemon runs").is_some()
-                }),
-            ),
-            (GET_MANY, Box::new(many)),
-            (UNSHARED, each(|key, buffer| copy(self.unshared.get(key).map(Vec::as_slice), buffer))),
-            (
-                PAPAYA,
-                each(|key, buffer| copy(self.papaya.pin().get(key).map(Vec::as_slice), buffer)),
-            ),
-            (PAPAYA_GUARDED, Box::new(guarded)),
-            (
-                LMDB,
-                each(move |key, buffer| {
-                    copy(database.get(&transaction, key).expect("LMDB reads"), buffer)
-                }),
-            ),
+            (name::GET, get::<FOUND, LEN>(client)),
+            (name::UNSHARED, unshared::<FOUND, LEN>(&self.unshared)),
+            (name::GET_INTO, get_into::<FOUND, LEN>(client)),
+            (name::GET_MANY, Box::new(many)),
+            (name::PAPAYA, papaya),
+            (name::PAPAYA_GUARDED, Box::new(guarded)),
+            (name::LMDB, lmdb),
         ])
     }
 }
 
-/// The name of a reader.
-pub const GET: &str = "localcached get";
-/// The name of a reader.
-pub const GET_INTO: &str = "localcached get_into";
-/// The name of a reader.
-pub const GET_MANY: &str = "localcached get_many of 32";
-/// The name of a reader.
-pub const UNSHARED: &str = "unshared HashMap";
-/// The name of a reader.
-pub const PAPAYA: &str = "papaya, a guard for each read";
-/// The name of a reader.
-pub const PAPAYA_GUARDED: &str = "papaya, one guard for all reads";
-/// The name of a reader.
-pub const LMDB: &str = "LMDB, one transaction held";
+/// The keys and their values.
+pub fn pairs<const LEN: usize>(entries: Entries) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
+    (0..entries.count)
+        .map(move |number| (workload::key::<LEN>(number).into(), entries.value(number)))
+}
+
+/// Reads with `get`.
+pub fn get<const FOUND: bool, const LEN: usize>(client: &Client) -> ReadAll<'_, LEN> {
+    each::<FOUND, LEN>(|key, buffer| {
+        copy(client.get(key).expect("the daemon runs").as_deref(), buffer)
+    })
+}
+
+/// Reads with `get_into`.
+pub fn get_into<const FOUND: bool, const LEN: usize>(client: &Client) -> ReadAll<'_, LEN> {
+    each::<FOUND, LEN>(|key, buffer| {
+        client.get_into(key, buffer).expect("the daemon runs").is_some()
+    })
+}
+
+/// Reads from the map.
+pub fn unshared<const FOUND: bool, const LEN: usize>(map: &Unshared) -> ReadAll<'_, LEN> {
+    each::<FOUND, LEN>(|key, buffer| copy(map.get(key).map(Vec::as_slice), buffer))
+}
+
+/// Reads with a round trip each.
+pub fn over_socket(mut driver: Driver) -> ReadAll<'static> {
+    each::<HITS, KEY_BYTES>(move |key, buffer| driver.get(key, buffer).expect("the server runs"))
+}
 
 /// Reads keys one after another. No reader is told at compile time how long a key is.
-pub fn each<'a>(mut read: impl FnMut(&[u8], &mut Vec<u8>) -> bool + 'a) -> ReadAll<'a> {
+pub fn each<'a, const FOUND: bool, const LEN: usize>(
+    mut read: impl FnMut(&[u8], &mut Vec<u8>) -> bool + 'a,
+) -> ReadAll<'a, LEN> {
     let mut buffer = Vec::new();
-    Box::new(move |keys| read_each(keys, &mut buffer, &mut read))
+    Box::new(move |keys| read_each::<FOUND, LEN>(keys, &mut buffer, &mut read))
 }
 
 #[inline(always)]
-fn read_each(
-    keys: &[Key],
+fn read_each<const FOUND: bool, const LEN: usize>(
+    keys: &[Key<LEN>],
     buffer: &mut Vec<u8>,
     read: &mut impl FnMut(&[u8], &mut Vec<u8>) -> bool,
 ) {
     for key in keys {
-        assert!(read(black_box(key.as_slice()), buffer), "a key was missing");
+        assert!(read(black_box(key.as_slice()), buffer) == FOUND, "a read went wrong");
         black_box(&*buffer);
     }
 }
 
 /// Leaves the value in the buffer, and tells whether there was one.
 #[inline(always)]
-pub fn copy(value: Option<&[u8]>, buffer: &mut Vec<u8>) -> bool {
+fn copy(value: Option<&[u8]>, buffer: &mut Vec<u8>) -> bool {
     buffer.clear();
     value.map(|value| buffer.extend_from_slice(value)).is_some()
 }

@@ -5,6 +5,10 @@ use std::time::Duration;
 use comfy_table::{CellAlignment, Table, presets};
 use hdrhistogram::Histogram;
 
+/// The percentiles that are reported.
+pub const PERCENTILES: [(&str, f64); 4] =
+    [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999)];
+
 /// The middle of some measurements, which a noisy moment does not move.
 pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
@@ -31,6 +35,14 @@ impl Times {
     pub fn nanos_at(&self, share: f64) -> f64 {
         self.0.value_at_quantile(share) as f64
     }
+}
+
+/// A figure with its thousands set apart.
+pub fn number(figure: f64, decimals: usize) -> String {
+    let mut text = format!("{figure:.decimals$}");
+    let whole = text.find('.').unwrap_or(text.len());
+    (1..whole).rev().skip(2).step_by(3).for_each(|at| text.insert(at, ','));
+    text
 }
 
 /// Prints a Markdown table.

@@ -2,7 +2,7 @@
 
 use std::mem::MaybeUninit;
 
-use localcached_shm_layout::Region;
+use localcached_shm_layout::shortcut::AT_HOME;
 
 use crate::socket::Mode;
 pub use crate::socket::stepped::{Pause, Wait, step};
@@ -28,12 +28,10 @@ pub fn copy_quickly(
     key: &[u8],
     target: &mut [MaybeUninit<u8>],
 ) -> Option<(usize, Metadata)> {
-    if client.0.region().is_some() {
-        return None;
-    }
-    let copied = client.0.arenas.read_quickly(
+    let copied = client.0.read_inlined(
+        key,
         #[inline(always)]
-        |view| view.copy_quickly_to(&view.key(Region::DEFAULT, key), target),
+        |quick, key| quick.copy_to::<AT_HOME>(key, target),
     );
     copied.map(|(len, facts)| (len, Metadata(facts)))
 }

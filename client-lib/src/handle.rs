@@ -8,7 +8,7 @@ use localcached_protocol::request::MAX_FRAME_BYTES;
 use localcached_protocol::{Request, frame};
 use localcached_shm_layout::directory::NamedRegion;
 
-use crate::arena::Arenas;
+use crate::arena::{Arenas, Quick, Ticket};
 use crate::socket::{Daemon, Frame, Mode};
 use crate::{ConnectOptions, Error, ErrorKind, Result};
 
@@ -16,6 +16,8 @@ use crate::{ConnectOptions, Error, ErrorKind, Result};
 #[derive(Clone, Debug)]
 pub(crate) struct Handle {
     shared: Arc<Shared>,
+    /// That of the arenas, for the reads that are inlined. Void in a named region, which has none.
+    ticket: Ticket,
     /// `None` for `default`.
     scope: Option<Arc<Scope>>,
 }
@@ -39,7 +41,7 @@ impl Handle {
             arenas: Arenas::new(options.shared_memory),
             daemon: Daemon::new(options, mode),
         });
-        let handle = Self { shared, scope: None };
+        let handle = Self { ticket: shared.arenas.ticket(), shared, scope: None };
         if options.shared_memory {
             handle.arenas.attach(&handle.daemon.route).await?;
         } else {
@@ -58,13 +60,19 @@ impl Handle {
             let prefix = flush[frame::LENGTH_BYTES..flush.len() - 1].into();
             Arc::new(Scope { region: NamedRegion::new(name), prefix })
         });
-        Ok(Self { shared: Arc::clone(&self.shared), scope })
+        Ok(Self { ticket: Ticket::VOID, shared: Arc::clone(&self.shared), scope })
     }
 
     /// `None` for `default`.
     #[inline(always)]
     pub(crate) fn region(&self) -> Option<&NamedRegion> {
         self.scope.as_ref().map(|scope| &scope.region)
+    }
+
+    /// Runs a read in `default`, if this thread's last read was through this client too.
+    #[inline(always)]
+    pub(crate) fn read_again<T>(&self, read: impl FnOnce(Quick<'_>) -> Option<T>) -> Option<T> {
+        self.arenas.read_again(self.ticket, read)
     }
 
     pub(crate) fn region_name(&self) -> &str {

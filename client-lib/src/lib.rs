@@ -48,7 +48,6 @@ mod stats;
 mod subscription;
 #[cfg(feature = "serde")]
 mod typed;
-#[allow(clippy::exhaustive_enums, reason = "`Revalidated` covers every case")]
 mod value;
 mod writes;
 

@@ -4,6 +4,7 @@ use localcached_protocol::request::{Fetch, MAX_KEY_BYTES};
 use localcached_protocol::{Request, Status};
 use localcached_shm_layout::Region;
 use localcached_shm_layout::lookup::Lookup;
+use localcached_shm_layout::shortcut::ANYWHERE;
 
 use crate::arena::View;
 use crate::handle::Handle;
@@ -87,14 +88,17 @@ fn read_batch(
     let hashed = &mut hashed[..batch.len()];
     for (hashed, key) in hashed.iter_mut().zip(batch) {
         *hashed = view.key(region, key);
-        view.arena.prefetch_bucket(hashed);
+    }
+    if let Some(quick) = view.quick {
+        quick.renew();
+        hashed.iter().for_each(|key| quick.prefetch_bucket(key));
+        hashed.iter().for_each(|key| quick.prefetch_item(key));
     }
     for key in &*hashed {
-        view.arena.prefetch_item(key);
-    }
-    for key in &*hashed {
-        if let Some(value) = view.get_quickly(key) {
-            values.push(Some(value));
+        if let Some(quick) = view.quick.inspect(|quick| quick.find_pin())
+            && let Some(value) = quick.get::<ANYWHERE>(key)
+        {
+            values.push(value);
             continue;
         }
         match view.get(key) {

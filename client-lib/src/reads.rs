@@ -1,21 +1,21 @@
-//! Reads. Each is tried first in the arena that the thread used last. The functions here take over
-//! when that gave no answer: they find or attach the current arena, and failing that use the socket.
+//! Reads, in four stages: the part that is inlined into callers, the whole shortcut, the full lookup
+//! in the arena that the thread used last, and at length the current arena or the socket.
 
 use localcached_protocol::request::{Fetch, MAX_KEY_BYTES};
 use localcached_protocol::{Request, Status};
-use localcached_shm_layout::directory::NamedRegion;
 use localcached_shm_layout::key::Key;
 use localcached_shm_layout::lookup::Lookup;
+use localcached_shm_layout::shortcut::{ANYWHERE, AT_HOME, Answer};
 use localcached_shm_layout::{Facts, Region};
 
-use crate::arena::View;
+use crate::arena::{Quick, View};
 use crate::handle::Handle;
 use crate::socket::Frame;
 use crate::{Error, ErrorKind, Metadata, Result, Revalidated, Value, Version};
 
 /// The answer to a read, if the arena had one.
 #[inline(always)]
-pub(crate) fn answer<T>(lookup: Lookup<T>) -> Option<Option<T>> {
+pub(crate) fn answer<T>(lookup: Lookup<T>) -> Answer<T> {
     match lookup {
         Lookup::Hit(hit) => Some(Some(hit)),
         Lookup::Miss => Some(None),
@@ -23,93 +23,104 @@ pub(crate) fn answer<T>(lookup: Lookup<T>) -> Option<Option<T>> {
     }
 }
 
+/// Whether a read of this key is inlined into its caller. From 17 to 32 bytes, hashing and
+/// comparing a key take no branch.
+#[inline(always)]
+fn is_inlined(key: &[u8]) -> bool {
+    key.len().wrapping_sub(17) <= 32 - 17
+}
+
 impl Handle {
-    /// This is inlined into callers, so it is for `default` alone. Other regions start at `try_get`.
+    /// The part of `get` that is inlined into callers. After `None`, call [`Handle::try_get`].
     #[inline(always)]
     pub(crate) fn get_quickly(&self, key: &[u8]) -> Option<Value> {
-        if self.region().is_some() {
-            return None;
-        }
-        self.arenas.read_quickly(
+        self.read_inlined(
+            key,
             #[inline(always)]
-            |view| view.get_quickly(&view.key(Region::DEFAULT, key)),
+            |quick, key| quick.get::<AT_HOME>(key),
         )
     }
 
     #[inline(always)]
     pub(crate) fn get_into_quickly(&self, key: &[u8], buffer: &mut Vec<u8>) -> Option<Metadata> {
-        if self.region().is_some() {
+        self.read_inlined(
+            key,
+            #[inline(always)]
+            |quick, key| quick.copy::<AT_HOME>(key, buffer),
+        )
+        .map(Metadata)
+    }
+
+    #[inline(always)]
+    pub(crate) fn read_inlined<T>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(Quick<'_>, &Key<'_>) -> Answer<T>,
+    ) -> Option<T> {
+        if !is_inlined(key) {
             return None;
         }
-        self.arenas
-            .read_quickly(
-                #[inline(always)]
-                |view| view.get_into_quickly(&view.key(Region::DEFAULT, key), buffer),
-            )
-            .map(Metadata)
+        self.read_again(
+            #[inline(always)]
+            |quick| read(quick, &quick.key(Region::DEFAULT, key))?,
+        )
+    }
+
+    /// The shortcut, for any key in any region. If it has no answer, it is made ready for the next read.
+    #[inline(always)]
+    fn read_by_shortcut<T>(
+        &self,
+        key: &[u8],
+        mut read: impl FnMut(Quick<'_>, &Key<'_>) -> Answer<T>,
+    ) -> Answer<T> {
+        self.arenas.read_quickly(
+            #[inline(always)]
+            |quick| {
+                let answer = match self.region() {
+                    None => read(quick, &quick.key(Region::DEFAULT, key)),
+                    Some(region) => region.read_quickly(
+                        quick.arena(),
+                        #[inline(always)]
+                        |region| read(quick, &quick.key(region, key)),
+                    ),
+                };
+                if answer.is_none() {
+                    quick.renew();
+                }
+                answer
+            },
+        )
     }
 
     #[inline(always)]
-    pub(crate) fn try_get(&self, key: &[u8]) -> Option<Option<Value>> {
-        match self.region() {
-            None => self.try_get_in_default(key),
-            Some(region) => self.try_get_in(region, key),
-        }
+    fn get_by_shortcut(&self, key: &[u8]) -> Answer<Value> {
+        self.read_by_shortcut(
+            key,
+            #[inline(always)]
+            |quick, key| {
+                quick.find_pin();
+                quick.get::<ANYWHERE>(key)
+            },
+        )
+    }
+
+    /// The answer of the arena that this thread read last, if it has one. Callers are not inlined.
+    #[inline(always)]
+    pub(crate) fn try_get(&self, key: &[u8]) -> Answer<Value> {
+        self.get_by_shortcut(key)
+            .or_else(|| answer(self.arenas.read(|view| self.look_up(view, key))))
     }
 
     #[inline(always)]
-    pub(crate) fn try_get_into(
-        &self,
-        key: &[u8],
-        buffer: &mut Vec<u8>,
-    ) -> Option<Option<Metadata>> {
-        match self.region() {
-            None => self.try_get_into_in_default(key, buffer),
-            Some(region) => self.try_get_into_in(region, key, buffer),
-        }
-    }
-
-    #[inline(never)]
-    fn try_get_in_default(&self, key: &[u8]) -> Option<Option<Value>> {
-        answer(self.arenas.read(|view| view.get(&view.key(Region::DEFAULT, key))))
-    }
-
-    #[inline(never)]
-    fn try_get_into_in_default(
-        &self,
-        key: &[u8],
-        buffer: &mut Vec<u8>,
-    ) -> Option<Option<Metadata>> {
-        let read = |view: View<'_>| view.get_into(&view.key(Region::DEFAULT, key), buffer);
-        answer(self.arenas.read(read).map(Metadata))
-    }
-
-    #[inline(never)]
-    fn try_get_in(&self, region: &NamedRegion, key: &[u8]) -> Option<Option<Value>> {
-        let hit = self.arenas.read_quickly(|view| {
-            region.read_quickly(view.arena, |region| view.get_quickly(&view.key(region, key)))
-        });
-        if hit.is_some() {
-            return Some(hit);
-        }
-        answer(self.arenas.read(|view| self.look_up(view, key)))
-    }
-
-    #[inline(never)]
-    fn try_get_into_in(
-        &self,
-        region: &NamedRegion,
-        key: &[u8],
-        buffer: &mut Vec<u8>,
-    ) -> Option<Option<Metadata>> {
-        let hit = self.arenas.read_quickly(|view| {
-            let read = |region| view.get_into_quickly(&view.key(region, key), buffer);
-            region.read_quickly(view.arena, read)
-        });
-        if hit.is_some() {
-            return Some(hit.map(Metadata));
-        }
-        answer(self.arenas.read(|view| self.look_up_into(view, key, buffer)).map(Metadata))
+    pub(crate) fn try_get_into(&self, key: &[u8], buffer: &mut Vec<u8>) -> Answer<Metadata> {
+        let quickly = self.read_by_shortcut(
+            key,
+            #[inline(always)]
+            |quick, key| quick.copy::<ANYWHERE>(key, buffer),
+        );
+        let answer = quickly
+            .or_else(|| answer(self.arenas.read(|view| self.look_up_into(view, key, buffer))));
+        answer.map(|facts| facts.map(Metadata))
     }
 
     /// Checks the version first, so that an unchanged value is neither pinned nor copied.
@@ -159,8 +170,8 @@ impl Handle {
 
     /// Never attaches, so that it never waits.
     pub(crate) fn peek(&self, key: &[u8]) -> Result<Option<Value>> {
-        if let Some(value) = self.get_quickly(key) {
-            return Ok(Some(value));
+        if let Some(answer) = self.get_by_shortcut(key) {
+            return Ok(answer);
         }
         match self.read_current(|view| self.look_up(view, key)) {
             Lookup::Hit(value) => Ok(Some(value)),

@@ -222,6 +222,7 @@ impl Format {
 
 /// What became of a version that the caller already has.
 #[derive(Debug)]
+#[allow(clippy::exhaustive_enums, reason = "these are all the cases")]
 pub enum Revalidated {
     /// It is still the key's.
     Unchanged,

@@ -14,6 +14,7 @@ mod config;
 mod credentials;
 mod front;
 mod host;
+mod huge_pages;
 mod listen;
 mod lock;
 mod report;

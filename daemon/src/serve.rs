@@ -21,7 +21,7 @@ use crate::host::memory::{self, Sensor};
 use crate::host::socket::Claim;
 use crate::host::{process, systemd, versions};
 use crate::listen::Listeners;
-use crate::{behind, upkeep};
+use crate::{behind, huge_pages, upkeep};
 
 /// How long a stop waits for clients to take the replies that they are owed.
 const DRAIN_TIME: Duration = Duration::from_secs(1);
@@ -69,6 +69,9 @@ pub fn run(config: &Config) -> Result<()> {
         cache.send_changes_to(sinks.clone());
         memory::watch(cache.clone(), sensor, budget.marks, budget.max_memory, config.pressure_poll)?;
         tokio::spawn(upkeep::run(cache.clone()));
+        if config.huge_pages {
+            tokio::spawn(huge_pages::run(cache.clone()));
+        }
         let committing = tokio::spawn(cache.clone().commit_changes());
         tokio::spawn(cache.clone().follow_upstream());
         tokio::spawn(systemd::feed_watchdog());

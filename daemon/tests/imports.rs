@@ -8,7 +8,7 @@ const ORDER: &[&[&str]] = &[
     &["main"],
     &["cli"],
     &["serve"],
-    &["behind", "listen", "upkeep"],
+    &["behind", "huge_pages", "listen", "upkeep"],
     &["config", "front"],
     &["bulk", "credentials", "host"],
     &["cache"],

@@ -1,7 +1,7 @@
 //! One cache line of the index: a sequence, a word of tags and six slots.
 
 use crate::Offset;
-use crate::key::Position;
+use crate::key::{Hash, Position};
 use crate::sync::AtomicU64;
 
 /// Slots in a bucket.
@@ -53,13 +53,16 @@ impl Tags {
         SlotSet(!nonzero & (0x80 * Self::LOW_BITS))
     }
 
-    /// The first of [`Tags::matching`], in fewer instructions.
+    /// The first of [`Tags::matching`] for the hash's tag, in fewer instructions.
     #[inline(always)]
-    pub fn first_matching(self, tag: u8) -> Option<usize> {
-        let difference = self.0 ^ (u64::from(tag) * Self::LOW_BITS);
-        // A borrow can mark a byte wrongly, but only above one that is rightly marked.
-        SlotSet(difference.wrapping_sub(Self::LOW_BITS) & !difference & (0x80 * Self::LOW_BITS))
-            .next()
+    pub fn first_matching(self, hash: Hash) -> Option<usize> {
+        #[cfg(target_arch = "x86_64")]
+        {
+            let slots = crate::bytes::equal_nonzero_bytes(self.0, hash.0) & ((1 << SLOTS) - 1);
+            (slots != 0).then(|| slots.trailing_zeros() as usize)
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        self.matching(hash.tag()).next()
     }
 
     /// The slots in use.
@@ -131,6 +134,12 @@ impl Slot {
     pub fn offset(self) -> Option<Offset> {
         Offset::from_bits(self.0)
     }
+
+    /// The bits of the slot's offset if its key has this position, and otherwise too many bits.
+    #[inline(always)]
+    pub(crate) fn without(self, position: Position) -> u64 {
+        self.0 ^ position.get() << Offset::BITS
+    }
 }
 
 #[cfg(test)]
@@ -146,7 +155,8 @@ mod tests {
             assert_eq!(found, expected);
             for skipped in 0..SLOTS {
                 let tags = Tags(u64::from_le_bytes(bytes).rotate_right(8 * skipped as u32));
-                assert_eq!(tags.first_matching(wanted), tags.matching(wanted).next());
+                let hash = Hash(0x1234_5600 | u64::from(wanted));
+                assert_eq!(tags.first_matching(hash), tags.matching(hash.tag()).next());
             }
         }
     }

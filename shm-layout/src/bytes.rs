@@ -5,6 +5,9 @@ use std::mem::MaybeUninit;
 use crate::sync::{AtomicU64, Ordering, load};
 
 #[cfg(all(target_arch = "x86_64", not(loom)))]
+const BLOCK_BYTES: usize = 16;
+
+#[cfg(all(target_arch = "x86_64", not(loom)))]
 macro_rules! copy_if_bit {
     ($bytes:literal, $move:literal, $register:literal) => {
         concat!(
@@ -25,13 +28,75 @@ macro_rules! copy_if_bit {
     };
 }
 
-/// Whether `words` begin with `bytes`, padded with zeros to a whole word.
+#[cfg(all(target_arch = "x86_64", not(loom)))]
+#[rustfmt::skip]
+macro_rules! copy_32 {
+    ($at:literal) => {
+        concat!(
+            "movups {low}, [{from} + ", $at, "]\n",
+            "movups {high}, [{from} + ", $at, " + 16]\n",
+            "movups [{to} + ", $at, "], {low}\n",
+            "movups [{to} + ", $at, " + 16], {high}",
+        )
+    };
+}
+
+/// Whether `words`, which may be changing, begin with `bytes` as [`store`] writes them.
 #[inline(always)]
 pub fn starts_with(words: &[AtomicU64], bytes: &[u8]) -> bool {
+    #[cfg(all(target_arch = "x86_64", not(loom)))]
+    if bytes.len() >= BLOCK_BYTES {
+        return bytes.len() <= size_of_val(words) && starts_with_blocks(words, bytes);
+    }
     let (whole, tail) = bytes.as_chunks::<8>();
     let Some((words, rest)) = words.split_at_checked(whole.len()) else { return false };
     words.iter().zip(whole).all(|(word, chunk)| load(word) == u64::from_le_bytes(*chunk))
         && (tail.is_empty() || rest.first().is_some_and(|word| load(word) == tail_word(bytes)))
+}
+
+/// Compares a block at a time. The last block may overlap the one before it.
+#[cfg(all(target_arch = "x86_64", not(loom)))]
+#[inline(always)]
+fn starts_with_blocks(words: &[AtomicU64], bytes: &[u8]) -> bool {
+    use std::arch::x86_64::{
+        __m128i, _mm_and_si128, _mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8,
+    };
+    assert!((BLOCK_BYTES..=size_of_val(words)).contains(&bytes.len()));
+    let last = bytes.len() - BLOCK_BYTES;
+    // SAFETY: by the assertion, a block at or before `last` lies within both. Racing is defined as in
+    // `copy_to`, and SSE2 is part of x86-64.
+    unsafe {
+        let compare = |at: usize| {
+            let block: __m128i;
+            std::arch::asm!(
+                "movups {block}, [{from}]",
+                block = out(xmm_reg) block,
+                from = in(reg) words.as_ptr().byte_add(at),
+                options(nostack, readonly, preserves_flags),
+            );
+            _mm_cmpeq_epi8(block, _mm_loadu_si128(bytes.as_ptr().add(at).cast()))
+        };
+        let (mut equal, mut at) = (_mm_and_si128(compare(0), compare(last)), BLOCK_BYTES);
+        while at < last {
+            equal = _mm_and_si128(equal, compare(at));
+            at += BLOCK_BYTES;
+        }
+        _mm_movemask_epi8(equal) == 0xffff
+    }
+}
+
+/// A bit for each of the word's bytes that is the low byte of `wanted`, or 1 if that is 0. Bits above
+/// the eighth mean nothing.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub(crate) fn equal_nonzero_bytes(word: u64, wanted: u64) -> u32 {
+    use std::arch::x86_64::*;
+    // SAFETY: SSE2 is part of x86-64.
+    unsafe {
+        let wanted = _mm_max_epu8(_mm_cvtsi32_si128(wanted as i32), _mm_set1_epi8(1));
+        let eight = _mm_shufflelo_epi16::<0>(_mm_unpacklo_epi8(wanted, wanted));
+        _mm_movemask_epi8(_mm_cmpeq_epi8(_mm_cvtsi64_si128(word as i64), eight)) as u32
+    }
 }
 
 /// Writes `bytes` to the start of `words`, padded with zeros to a whole word.
@@ -86,19 +151,22 @@ fn copy_to(words: &[AtomicU64], target: &mut [MaybeUninit<u8>]) {
     unsafe {
         std::arch::asm!(
             "xor {at:e}, {at:e}",
-            "sub {len}, 32",
+            "sub {len}, 64",
             "jl 3f",
             "2:",
-            "movups {low}, [{from} + {at}]",
-            "movups {high}, [{from} + {at} + 16]",
-            "movups [{to} + {at}], {low}",
-            "movups [{to} + {at} + 16], {high}",
-            "add {at}, 32",
+            copy_32!("{at}"),
+            copy_32!("{at} + 32"),
+            "add {at}, 64",
             "cmp {at}, {len}",
             "jle 2b",
             "3:",
-            "test {len:l}, 31",
+            "test {len:l}, 63",
             "jz 8f",
+            "test {len:l}, 32",
+            "jz 4f",
+            copy_32!("{at}"),
+            "add {at}, 32",
+            "4:",
             copy_if_bit!(16, "movups", "{low}"),
             copy_if_bit!(8, "mov", "{scratch}"),
             copy_if_bit!(4, "mov", "{scratch:e}"),

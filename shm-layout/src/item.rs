@@ -14,7 +14,7 @@ const MARKS: usize = 1;
 const SHAPE: usize = 2;
 
 /// The bytes that an item needs.
-pub fn size(key_len: usize, value_len: usize) -> usize {
+pub const fn size(key_len: usize, value_len: usize) -> usize {
     8 * (HEADER_WORDS + words_for(key_len) + words_for(value_len))
 }
 
@@ -23,7 +23,7 @@ pub fn size(key_len: usize, value_len: usize) -> usize {
     clippy::manual_div_ceil,
     reason = "lengths cannot overflow, and this is fewer instructions"
 )]
-fn words_for(len: usize) -> usize {
+const fn words_for(len: usize) -> usize {
     (len + 7) / 8
 }
 
@@ -39,8 +39,13 @@ impl<'a> Item<'a> {
     /// `None` if the header would lie outside the arena.
     #[inline(always)]
     pub fn at(words: &'a [AtomicU64], offset: Offset) -> Option<Self> {
-        let (header, body) = words.get(offset.word()..)?.split_first_chunk()?;
-        Some(Self { header, body })
+        Self::first_in(words.get(offset.word()..)?)
+    }
+
+    /// The item that `words` begin with.
+    #[inline(always)]
+    pub(crate) fn first_in(words: &'a [AtomicU64]) -> Option<Self> {
+        words.split_first_chunk().map(|(header, body)| Self { header, body })
     }
 
     /// The item's version.
@@ -66,7 +71,13 @@ impl<'a> Item<'a> {
     pub fn has_key(self, shape: Shape, key: &Key<'_>) -> bool {
         shape.key_len() == key.bytes.len()
             && shape.region() == key.region
-            && bytes::starts_with(self.body, key.bytes)
+            && self.starts_with(key.bytes)
+    }
+
+    /// Whether the item's key is this one, given that it is as long.
+    #[inline(always)]
+    pub(crate) fn starts_with(self, key: &[u8]) -> bool {
+        bytes::starts_with(self.body, key)
     }
 
     /// The words that hold the key.
@@ -79,6 +90,12 @@ impl<'a> Item<'a> {
     pub fn value_words(self, key_len: usize, value_len: usize) -> Option<&'a [AtomicU64]> {
         let start = words_for(key_len);
         self.body.get(start..start + words_for(value_len))
+    }
+
+    /// The words from the value on, if there are enough for it.
+    #[inline(always)]
+    pub(crate) fn after_key(self, key_len: usize, value_len: usize) -> Option<&'a [AtomicU64]> {
+        self.body.get(words_for(key_len)..).filter(|rest| value_len <= size_of_val(*rest))
     }
 
     /// Fills the chunk. For the daemon, before any slot points here.
@@ -120,10 +137,11 @@ impl<'a> Item<'a> {
 pub struct Shape(u64);
 
 impl Shape {
-    const VALUE_BITS: u32 = 30;
+    pub(crate) const VALUE_BITS: u32 = 30;
     const REGION_SHIFT: u32 = Self::VALUE_BITS + u16::BITS;
     const FORMAT_SHIFT: u32 = Self::REGION_SHIFT + Region::BITS;
 
+    #[inline(always)]
     fn new(region: Region, key_len: usize, value_len: usize, format: Format) -> Self {
         Self(
             value_len as u64
@@ -157,6 +175,18 @@ impl Shape {
         self.0 >> Self::FORMAT_SHIFT == Format::Hash as u64
     }
 
+    /// The format and the value's length, if the item is no hash, its key has this one's length and
+    /// region, and its value's length takes no more than so many bits.
+    #[inline(always)]
+    pub(crate) fn value_under(self, key: &Key<'_>, len_bits: u32) -> Option<(Format, usize)> {
+        let key_len = u16::try_from(key.bytes.len()).ok()?;
+        let difference = self.0 ^ Self::new(key.region, key_len.into(), 0, Format::Raw).0;
+        // All but the format is turned to the top, where it makes a number that is no format.
+        let code = (difference >> len_bits).rotate_right(Self::FORMAT_SHIFT - len_bits);
+        let format = (code < Format::Hash as u64).then(|| Format::from_code(code as u8))??;
+        Some((format, self.0 as usize & ((1 << len_bits) - 1)))
+    }
+
     /// `None` for a hash, and for a format that this build does not know.
     #[inline(always)]
     pub fn format(self) -> Option<Format> {
@@ -174,6 +204,10 @@ pub struct Marks(u64);
 impl Marks {
     /// The heat at which readers stop recording reads of an item.
     pub const MAX_HEAT: u8 = 3;
+    /// An ordinary item with no deadline, whose reads need no record.
+    pub(crate) const HOT: Self = Self((Self::MAX_HEAT as u64) << Time::BITS);
+    /// No daemon gives an item these.
+    pub(crate) const IMPOSSIBLE: Self = Self(u64::MAX);
     const KIND_SHIFT: u32 = Time::BITS + 2;
 
     /// The marks of an ordinary item.

@@ -28,8 +28,12 @@ pub mod mapping;
 pub mod read;
 pub mod read_fields;
 pub mod reader_page;
+pub mod shortcut;
 pub mod sync;
 mod types;
 
 pub use facts::Facts;
 pub use types::{Format, Offset, Region, Time, Version};
+
+/// The size of a huge page where pages have 4 KiB.
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;

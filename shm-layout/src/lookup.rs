@@ -4,16 +4,15 @@ use crate::bucket::{self, Bucket, Slot, Tags};
 use crate::header::{self, Header, TableWord, flag, word};
 use crate::item::{Item, Marks};
 use crate::key::{Hash, Hasher, Key};
+use crate::shortcut::prefetch_chunk;
 use crate::sync::{AtomicU64, Safeguard, load};
-use crate::{Facts, Format, Offset, Region, Time, Version, bytes, clock};
+use crate::{Facts, Format, Offset, Region, Time, Version, clock};
 
 /// Probes that one read makes before it asks the daemon. One is repeated only if the daemon
 /// changed the same bucket meanwhile.
 const MAX_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 64 };
 /// Buckets that one probe visits before it asks the daemon.
-const MAX_PROBE_BUCKETS: usize = 256;
-/// Cache lines of an item that are requested together, before its length is known.
-const PREFETCHED_LINES: usize = 4;
+pub(crate) const MAX_PROBE_BUCKETS: usize = 256;
 
 /// For [`Arena::find`]: a hash is left to the daemon.
 pub(crate) const VALUES_ONLY: bool = false;
@@ -92,10 +91,7 @@ impl Visit<'_> {
     fn follow(&self, slot: usize, key: &Key<'_>) -> Option<Offset> {
         let slot = Slot(load(self.bucket.get(bucket::FIRST_SLOT + slot)?));
         Safeguard::SeeItem.fence();
-        if slot.position() != key.hash.position() {
-            return None;
-        }
-        slot.offset()
+        slot.offset().filter(|_| slot.position() == key.hash.position())
     }
 }
 
@@ -119,30 +115,9 @@ impl<'a> Arena<'a> {
         load(&self.header[word::LIVENESS]) & header::LIVENESS_OWNER_MASK != 0
     }
 
-    /// Starts loading the key's home bucket.
     #[inline(always)]
-    pub fn prefetch_bucket(self, key: &Key<'_>) {
-        self.prefetch_home(key.hash);
-    }
-
-    #[inline(always)]
-    fn prefetch_home(self, hash: Hash) {
-        let (base, home) = self.home(self.table(), hash);
-        bytes::prefetch(self.words, base.wrapping_add(home * bucket::WORDS));
-    }
-
-    /// Starts loading the item that the key's home bucket suggests.
-    #[inline(always)]
-    pub fn prefetch_item(self, key: &Key<'_>) -> Option<()> {
-        self.prefetch_chunk(self.first_lead(key)?.1);
-        Some(())
-    }
-
-    #[inline(always)]
-    fn prefetch_chunk(self, offset: Offset) {
-        for line in 0..PREFETCHED_LINES {
-            bytes::prefetch(self.words, offset.word() + 8 * line);
-        }
+    pub(crate) fn words(self) -> &'a [AtomicU64] {
+        self.words
     }
 
     #[inline(always)]
@@ -192,53 +167,10 @@ impl<'a> Arena<'a> {
         Lookup::AskDaemon
     }
 
-    /// [`Arena::find`] for the common case alone: a hit, at the first place looked, with none but
-    /// the `tolerated` flags set. Having no loops and one way to fail, it compiles to few enough
-    /// instructions that the processor overlaps one read's cache misses with the next's.
+    /// `SeeSlots` orders this load before a probe, which then sees the invalidations before it.
     #[inline(always)]
-    pub(crate) fn find_quickly<T>(
-        self,
-        key: &Key<'_>,
-        tolerated: u64,
-        claim: impl FnOnce(Offset),
-        take: impl FnOnce(&Candidate<'a>) -> Option<T>,
-    ) -> Option<(Candidate<'a>, T)> {
-        let others = self.flags() & !tolerated;
-        if !self.is_open() || others != 0 && !self.is_bound_and_fresh(others, key.hash) {
-            return None;
-        }
-        let (visit, offset) = self.first_lead(key)?;
-        self.prefetch_chunk(offset);
-        claim(offset);
-        let Lookup::Hit(candidate) = self.examine::<VALUES_ONLY>(key, offset, false)? else {
-            return None;
-        };
-        let taken = take(&candidate)?;
-        self.is_unchanged(&visit).then_some((candidate, taken))
-    }
-
-    /// The item that the first matching tag of the key's home bucket leads to.
-    #[inline(always)]
-    fn first_lead(self, key: &Key<'_>) -> Option<(Visit<'a>, Offset)> {
-        let table = self.table();
-        let (base, home) = self.home(table, key.hash);
-        let (visit, tags) = self.visit(table, base, home)?;
-        Some((visit, visit.follow(tags.first_matching(key.hash.tag())?, key)?))
-    }
-
-    /// Whether these flags say only that a freshness deadline applies, and it has not passed.
-    #[cold]
-    #[inline(never)]
-    fn is_bound_and_fresh(self, flags: u64, hash: Hash) -> bool {
-        // The clock is then read while the bucket is on its way.
-        self.prefetch_home(hash);
-        flags & !flag::SERVE_STALE == flag::FRESHNESS_BOUND && self.is_fresh()
-    }
-
-    #[inline(always)]
-    fn is_fresh(self) -> bool {
-        // `SeeSlots` orders this load before the probe, so earlier invalidations are seen.
-        !clock::has_passed(Time::from_micros(load(&self.header[word::FRESH_UNTIL])))
+    pub(crate) fn fresh_until(self) -> Time {
+        Time::from_micros(load(&self.header[word::FRESH_UNTIL]))
     }
 
     /// Whether hits are stale, or `None` if the arena may not be read at all.
@@ -247,7 +179,7 @@ impl<'a> Arena<'a> {
         if flags & !flag::KNOWN != 0 {
             return None;
         }
-        let stale = flags & flag::FRESHNESS_BOUND != 0 && !self.is_fresh();
+        let stale = flags & flag::FRESHNESS_BOUND != 0 && clock::has_passed(self.fresh_until());
         (!stale || flags & flag::SERVE_STALE != 0).then_some(stale)
     }
 
@@ -265,7 +197,7 @@ impl<'a> Arena<'a> {
         for visited in 1..=MAX_PROBE_BUCKETS {
             let (visit, tags) = self.visit(table, base, index)?;
             for offset in tags.matching(key.hash.tag()).filter_map(|slot| visit.follow(slot, key)) {
-                self.prefetch_chunk(offset);
+                prefetch_chunk(self.words, offset.word());
                 claim(offset);
                 // Even another key is validated: it may be the next tenant of our key's old chunk.
                 let outcome = self
@@ -345,14 +277,24 @@ impl<'a> Arena<'a> {
     }
 
     #[inline(always)]
-    fn table(self) -> TableWord {
+    pub(crate) fn table(self) -> TableWord {
         TableWord(load(&self.header[word::TABLE]))
+    }
+
+    /// None at all if the table does not lie inside the arena.
+    pub(crate) fn buckets_of(self, table: TableWord) -> &'a [Bucket] {
+        let first = self.base_of(table) / bucket::WORDS;
+        self.words.as_chunks().0.get(first..first + table.buckets()).unwrap_or_default()
+    }
+
+    #[inline(always)]
+    fn base_of(self, table: TableWord) -> usize {
+        load(&self.header[word::INDEX_BASES + table.side()]) as usize
     }
 
     /// The table's first word and the key's home bucket.
     #[inline(always)]
     fn home(self, table: TableWord, hash: Hash) -> (usize, usize) {
-        let base = load(&self.header[word::INDEX_BASES + table.side()]) as usize;
-        (base, hash.position().home(table.buckets()))
+        (self.base_of(table), hash.position().home(table.buckets()))
     }
 }

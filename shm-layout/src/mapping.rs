@@ -2,10 +2,12 @@
 
 use std::ffi::c_void;
 use std::io;
+use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::ptr::{self, NonNull};
 
+use crate::HUGE_PAGE_BYTES;
 use crate::sync::AtomicU64;
 
 const BLANK: libc::c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
@@ -56,7 +58,9 @@ impl Mapping {
         // SAFETY: `status` is valid to write and `fd` is open.
         check(unsafe { libc::fstat(fd, &mut status) })?;
 
-        let mapping = Self::unlocked(status.st_size as usize, access, libc::MAP_SHARED, fd)?;
+        let mapping = Self::one_page(access, libc::MAP_SHARED, fd)?
+            .grown_aligned(status.st_size as usize)?
+            .opened()?;
         mapping.set_inherited(false)?;
         Ok(mapping)
     }
@@ -74,6 +78,12 @@ impl Mapping {
         self.advise(bytes, libc::MADV_POPULATE_WRITE)
     }
 
+    /// Moves a range into huge pages, even where the kernel does not give them to shared memory unasked.
+    pub fn collapse(&self, bytes: Range<usize>) -> io::Result<()> {
+        const MADV_COLLAPSE: libc::c_int = 25;
+        self.advise(bytes, MADV_COLLAPSE)
+    }
+
     /// Chooses whether a forked child has the mapping.
     pub fn set_inherited(&self, inherited: bool) -> io::Result<()> {
         self.advise(0..self.len, if inherited { libc::MADV_DOFORK } else { libc::MADV_DONTFORK })
@@ -88,7 +98,7 @@ impl Mapping {
     /// their bytes back.
     pub unsafe fn blank(&self) -> io::Result<()> {
         let (ours, len) = (self.start.as_ptr(), self.len);
-        let Ok(blank) = Self::unlocked(len, self.access, BLANK, -1) else {
+        let Ok(blank) = Self::reserved(len, self.access).and_then(Self::opened) else {
             // There is no address space to spare. This needs none, but `mlockall` would fill it.
             let (protection, flags) = (self.access.protection(), BLANK | libc::MAP_FIXED);
             // SAFETY: this replaces only our own range, in one step, with memory of the same access.
@@ -109,9 +119,7 @@ impl Mapping {
     ///
     /// The mapping must be blanked, and no other thread may be using it.
     pub unsafe fn restore(&self, at: usize, bytes: &[u8]) -> io::Result<()> {
-        // SAFETY: `sysconf` has no preconditions.
-        let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
-        let first = at - at % page_bytes;
+        let first = at - at % page_bytes();
         let pages = self.address_of(first..at.saturating_add(bytes.len()))?;
         let writable = Access::ReadWrite.protection();
         // SAFETY: the range lies inside the mapping, which is private memory by now.
@@ -122,22 +130,51 @@ impl Mapping {
     }
 
     /// Under `mlockall(MCL_FUTURE)` a new mapping counts toward the limit on locked memory, and is
-    /// filled at once if it is accessible. So this maps one inaccessible page, unlocks it, and only
-    /// then grows it and opens it up.
-    fn unlocked(len: usize, access: Access, flags: libc::c_int, fd: RawFd) -> io::Result<Self> {
+    /// filled at once if it is accessible. So each starts as one inaccessible page, is unlocked, and
+    /// only then grows and is opened up.
+    fn one_page(access: Access, flags: libc::c_int, fd: RawFd) -> io::Result<Self> {
         // SAFETY: the kernel picks the address, so nothing is replaced.
         let start = unsafe { libc::mmap(ptr::null_mut(), 1, libc::PROT_NONE, flags, fd, 0) };
-        let mut mapping = Self { start: check_address(start)?, len: 1, access };
-        // SAFETY: the page is our own, and nothing refers to it yet.
-        let grown = unsafe {
-            libc::munlock(start, 1);
-            libc::mremap(start, 1, len, libc::MREMAP_MAYMOVE)
-        };
-        (mapping.start, mapping.len) = (check_address(grown)?, len);
-        mapping.advise(0..len, libc::MADV_DONTDUMP)?;
-        // SAFETY: the range is our own, and its contents do not change.
-        check(unsafe { libc::mprotect(grown, len, access.protection()) })?;
+        let mapping = Self { start: check_address(start)?, len: 1, access };
+        // SAFETY: the page is our own.
+        unsafe { libc::munlock(start, 1) };
         Ok(mapping)
+    }
+
+    /// Blank addresses, not yet accessible.
+    fn reserved(len: usize, access: Access) -> io::Result<Self> {
+        let mut blank = Self::one_page(access, BLANK, -1)?;
+        // SAFETY: the page is our own, and nothing refers to it yet.
+        let grown = unsafe { libc::mremap(blank.start.as_ptr(), 1, len, libc::MREMAP_MAYMOVE) };
+        (blank.start, blank.len) = (check_address(grown)?, len);
+        Ok(blank)
+    }
+
+    /// Grows one page at a multiple of [`HUGE_PAGE_BYTES`], the only place where the kernel can map
+    /// the file's huge pages whole.
+    fn grown_aligned(mut self, len: usize) -> io::Result<Self> {
+        let whole_len = len.next_multiple_of(page_bytes());
+        let room = ManuallyDrop::new(Self::reserved(whole_len + HUGE_PAGE_BYTES, self.access)?);
+        let before = room.start.as_ptr();
+        let skipped = before.addr().wrapping_neg() % HUGE_PAGE_BYTES;
+        let target = before.wrapping_byte_add(skipped);
+        let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+        // SAFETY: all three ranges are parts of the room, and nothing refers to it or to our page. After
+        // a failure the middle one may be somebody else's already, so it is left alone.
+        let grown = unsafe {
+            libc::munmap(before, skipped);
+            libc::munmap(target.wrapping_byte_add(whole_len), HUGE_PAGE_BYTES - skipped);
+            libc::mremap(self.start.as_ptr(), 1, len, flags, target)
+        };
+        (self.start, self.len) = (check_address(grown)?, len);
+        Ok(self)
+    }
+
+    fn opened(self) -> io::Result<Self> {
+        self.advise(0..self.len, libc::MADV_DONTDUMP)?;
+        // SAFETY: the range is our own, and its contents do not change.
+        check(unsafe { libc::mprotect(self.start.as_ptr(), self.len, self.access.protection()) })?;
+        Ok(self)
     }
 
     fn advise(&self, bytes: Range<usize>, advice: libc::c_int) -> io::Result<()> {
@@ -160,6 +197,11 @@ impl Drop for Mapping {
         // SAFETY: the range is our own, and every borrow of it has ended.
         unsafe { libc::munmap(self.start.as_ptr(), self.len) };
     }
+}
+
+fn page_bytes() -> usize {
+    // SAFETY: `sysconf` has no preconditions.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 fn check_address(address: *mut c_void) -> io::Result<NonNull<c_void>> {

@@ -1,7 +1,5 @@
 //! The ways to read a value: borrow it under a pin, or copy it.
 
-use std::mem::MaybeUninit;
-
 use crate::header::flag;
 use crate::item::Marks;
 use crate::key::Key;
@@ -11,7 +9,7 @@ use crate::sync::AtomicU64;
 use crate::{Facts, bytes};
 
 /// Longer values are pinned and copied in bulk, so that a busy writer cannot keep spoiling the copy.
-const MAX_RACING_COPY_BYTES: usize = if cfg!(loom) { 16 } else { 512 };
+pub(crate) const MAX_RACING_COPY_BYTES: usize = if cfg!(loom) { 16 } else { 512 };
 
 /// A value in the arena, with the pin that keeps it from changing.
 #[derive(Debug)]
@@ -22,6 +20,12 @@ pub struct Lent<'a> {
 }
 
 impl<'a> Lent<'a> {
+    /// The first `len` bytes of `words`, which a validated `pin` holds.
+    #[inline(always)]
+    pub(crate) fn new(words: &'a [AtomicU64], len: usize, pin: Pin<'a>) -> Self {
+        Self { words, len, pin }
+    }
+
     /// The pin alone, for a caller that keeps its own pointer to the bytes.
     #[inline(always)]
     pub fn into_pin(self) -> Pin<'a> {
@@ -38,60 +42,6 @@ impl<'a> Lent<'a> {
 }
 
 impl<'a> Arena<'a> {
-    /// Borrows the key's value in the common case. After `None`, call [`Arena::lend`].
-    #[inline(always)]
-    pub fn lend_quickly(self, key: &Key<'_>, lane: Lane<'a>) -> Option<(Lent<'a>, Facts)> {
-        let pin = lane.free_pin()?;
-        let allowed = |_: &_| lane.pinning_allowed().then_some(());
-        let (found, ()) =
-            self.find_quickly(key, flag::TIERED, |offset| pin.hold(offset), allowed)?;
-        note_hit(lane, &found);
-        Some((Lent { words: found.value, len: found.value_len, pin }, found.facts))
-    }
-
-    /// Copies the key's value in the common case. After `None`, call [`Arena::copy`].
-    #[inline(always)]
-    pub fn copy_quickly(
-        self,
-        key: &Key<'_>,
-        lane: Lane<'a>,
-        buffer: &mut Vec<u8>,
-    ) -> Option<Facts> {
-        let copy = |found: &Candidate<'_>| copy_if_short(found, buffer).then_some(());
-        let Some((found, ())) = self.find_quickly(key, flag::TIERED | flag::COPY_READS, drop, copy)
-        else {
-            buffer.clear();
-            return None;
-        };
-        note_hit(lane, &found);
-        Some(found.facts)
-    }
-
-    /// [`Arena::copy_quickly`] for memory that is not a vector. It gives the value's length too.
-    /// What it has copied but cannot validate, it overwrites with zeros.
-    #[inline(always)]
-    pub fn copy_quickly_to(
-        self,
-        key: &Key<'_>,
-        lane: Lane<'a>,
-        target: &mut [MaybeUninit<u8>],
-    ) -> Option<(usize, Facts)> {
-        let mut len = 0;
-        let copy = |found: &Candidate<'_>| {
-            let is_short = found.value_len <= MAX_RACING_COPY_BYTES;
-            let target = target.get_mut(..found.value_len).filter(|_| is_short)?;
-            len = found.value_len;
-            bytes::copy_racing_to(found.value, target).then_some(())
-        };
-        let Some((found, ())) = self.find_quickly(key, flag::TIERED | flag::COPY_READS, drop, copy)
-        else {
-            target[..len].fill(MaybeUninit::new(0));
-            return None;
-        };
-        note_hit(lane, &found);
-        Some((len, found.facts))
-    }
-
     /// Borrows the key's value. `None` means that it must be copied instead: the lane has no pin
     /// to give, or the daemon has asked for copies.
     #[inline(always)]
@@ -137,7 +87,7 @@ impl<'a> Arena<'a> {
     ) -> Option<Lookup<(Candidate<'a>, Lent<'a>)>> {
         let found = self.find::<HASHES, _>(key, |offset| pin.hold(offset), |_| ());
         let lend = |(found, ()): (Candidate<'a>, ())| {
-            (found, Lent { words: found.value, len: found.value_len, pin })
+            (found, Lent::new(found.value, found.value_len, pin))
         };
         lane.pinning_allowed().then(|| found.map(lend))
     }

@@ -3,6 +3,7 @@
 //! Each reading thread has a lane of its own, so no two threads write one cache line. The page is
 //! sparse, and only lanes in use take memory. The daemon trusts nothing in it.
 
+use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ops::Range;
 
@@ -79,7 +80,8 @@ impl<'a> ReaderPage<'a> {
     #[allow(unsafe_code)]
     #[inline(always)]
     pub unsafe fn lane(self, index: usize) -> Lane<'a> {
-        Lane { view: self.view(index), one_thread: PhantomData }
+        let view = self.view(index);
+        Lane { view, control: view.control(), one_thread: PhantomData }
     }
 
     #[inline(always)]
@@ -97,12 +99,12 @@ pub struct LaneView<'a> {
 
 impl<'a> LaneView<'a> {
     #[inline(always)]
-    fn control(self) -> &'a [AtomicU64] {
-        &self.page.0[FIRST_LANE + self.index * LANE_WORDS..][..LANE_WORDS]
+    fn control(self) -> &'a [AtomicU64; LANE_WORDS] {
+        &self.page.0[FIRST_LANE..FIRST_RECORD].as_chunks().0[self.index % LANES]
     }
 
     fn records(self) -> &'a [AtomicU64] {
-        &self.page.0[FIRST_RECORD + self.index * RECORDS..][..RECORDS]
+        &self.page.0[FIRST_RECORD + self.index % LANES * RECORDS..][..RECORDS]
     }
 
     fn pins(self) -> impl Iterator<Item = Offset> + 'a {
@@ -161,6 +163,7 @@ impl ReadRecord {
 #[derive(Clone, Copy, Debug)]
 pub struct Lane<'a> {
     view: LaneView<'a>,
+    control: &'a [AtomicU64; LANE_WORDS],
     one_thread: PhantomData<*const ()>,
 }
 
@@ -168,8 +171,12 @@ impl<'a> Lane<'a> {
     /// A free pin for a value to be lent under.
     #[inline(always)]
     pub(crate) fn free_pin(self) -> Option<Pin<'a>> {
-        let lendable = &self.view.control()[FIRST_PIN..LANE_WORDS - 1];
-        lendable.first().filter(|pin| is_free(pin)).or_else(|| first_free(lendable)).map(Pin)
+        self.lendable().iter().find(|pin| is_free(pin)).map(Pin)
+    }
+
+    #[inline(always)]
+    fn lendable(self) -> &'a [AtomicU64] {
+        &self.control[FIRST_PIN..LANE_WORDS - 1]
     }
 
     /// Must be checked after [`Pin::hold`], whose fence pairs with the one in `forbid_pinning`.
@@ -181,32 +188,65 @@ impl<'a> Lane<'a> {
     /// The pin that is held only for the length of a copy.
     #[inline(always)]
     pub(crate) fn copying_pin(self) -> Pin<'a> {
-        Pin(&self.view.control()[LANE_WORDS - 1])
+        Pin(&self.control[LANE_WORDS - 1])
     }
 
     #[inline(always)]
     pub(crate) fn count_hit(self) {
-        increment(&self.view.control()[HITS]);
+        increment(&self.control[HITS]);
     }
 
     #[inline(always)]
     pub(crate) fn count_miss(self) {
-        increment(&self.view.control()[MISSES]);
+        increment(&self.control[MISSES]);
     }
 
-    #[cold]
-    #[inline(never)]
+    #[inline]
     pub(crate) fn record(self, record: ReadRecord) {
-        let number = load(&self.view.control()[RECORDED]);
+        let number = load(&self.control[RECORDED]);
         self.view.records()[number as usize % RECORDS].store(record.0, Ordering::Relaxed);
-        self.view.control()[RECORDED].store(number.wrapping_add(1), Ordering::Release);
+        self.control[RECORDED].store(number.wrapping_add(1), Ordering::Release);
     }
 }
 
-#[cold]
-#[inline(never)]
-fn first_free(pins: &[AtomicU64]) -> Option<&AtomicU64> {
-    pins.iter().find(|pin| is_free(pin))
+/// The pin of a lane that is tried first. It moves only when that is in use, so a thread that holds
+/// many values does not pass over their pins again and again.
+#[derive(Debug)]
+pub(crate) struct PinCursor<'a> {
+    pin: Cell<&'a AtomicU64>,
+    index: Cell<usize>,
+}
+
+impl<'a> PinCursor<'a> {
+    pub(crate) fn new(lane: Lane<'a>) -> Self {
+        Self { pin: Cell::new(&lane.lendable()[0]), index: Cell::new(0) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn free_pin(&self) -> Option<Pin<'a>> {
+        let pin = self.pin.get();
+        if !is_free(pin) {
+            return None;
+        }
+        Some(Pin(pin))
+    }
+
+    /// Moves from a pin that is in use to the next free one of the same lane.
+    #[inline(always)]
+    pub(crate) fn advance(&self, lane: Lane<'a>) {
+        if is_free(self.pin.get()) {
+            return;
+        }
+        let (pins, mut index) = (lane.lendable(), self.index.get());
+        for _ in 1..pins.len() {
+            index = if index + 1 < pins.len() { index + 1 } else { 0 };
+            if is_free(&pins[index]) {
+                self.pin.set(&pins[index]);
+                self.index.set(index);
+                return;
+            }
+        }
+    }
 }
 
 #[inline(always)]

@@ -3,6 +3,8 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use crate::sync::AtomicU64;
+
 /// Where a chunk starts in the arena, in units of [`Offset::UNIT_BYTES`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Offset(NonZeroU64);
@@ -43,6 +45,23 @@ impl Offset {
     #[inline(always)]
     pub fn word(self) -> usize {
         self.byte() / 8
+    }
+}
+
+/// An arena in the units that offsets count, as far as they reach.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Chunks<'a>(&'a [[AtomicU64; Offset::UNIT_BYTES / 8]]);
+
+impl<'a> Chunks<'a> {
+    pub(crate) fn new(words: &'a [AtomicU64]) -> Self {
+        let units = words.as_chunks().0;
+        Self(&units[..units.len().min((1 << Offset::BITS) - 1)])
+    }
+
+    /// The offset with these bits, if it lies inside, and the words from there on.
+    #[inline(always)]
+    pub(crate) fn at(self, bits: u64) -> Option<(Offset, &'a [AtomicU64])> {
+        Some((Offset(NonZeroU64::new(bits)?), self.0.get(bits as usize..)?.as_flattened()))
     }
 }
 

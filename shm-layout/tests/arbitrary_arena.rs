@@ -7,6 +7,7 @@ use localcached_shm_layout::item::{Item, Marks};
 use localcached_shm_layout::key::{Hasher, Key};
 use localcached_shm_layout::lookup::{Arena, Lookup};
 use localcached_shm_layout::reader_page::{self, ReaderPage};
+use localcached_shm_layout::shortcut::{ANYWHERE, AT_HOME, Shortcut};
 use localcached_shm_layout::sync::{AtomicU64, Ordering};
 use localcached_shm_layout::{Format, Offset, Region, Version};
 use proptest::prelude::*;
@@ -47,8 +48,9 @@ fn read(words: &[AtomicU64], key: &Key<'_>) -> Lookup<Vec<u8>> {
         #[allow(unsafe_code)]
         // SAFETY: the lane is open and this thread's own, and nothing writes to the arena.
         let lane = unsafe { page.lane(0) };
-        arena.prefetch_bucket(key);
-        arena.prefetch_item(key);
+        let shortcut = Shortcut::new(arena, Hasher::new(0), lane);
+        shortcut.prefetch_bucket(key);
+        shortcut.prefetch_item(key);
         let (mut value, mut laneless) = (vec![1], Vec::new());
         let copied = arena.copy(key, Some(lane), &mut value);
         assert_eq!(arena.copy(key, None, &mut laneless), copied);
@@ -59,8 +61,18 @@ fn read(words: &[AtomicU64], key: &Key<'_>) -> Lookup<Vec<u8>> {
             assert!(all.start <= bytes.start.cast() && bytes.end.cast() <= all.end);
             assert_eq!(lent.bytes(), value);
         }
-        assert!(arena.lend_quickly(key, lane).is_none_or(|(lent, _)| lent.bytes() == value));
-        assert!(arena.copy_quickly(key, lane, &mut laneless).is_none() || laneless == value);
+        for lend in [Shortcut::lend::<AT_HOME>, Shortcut::lend::<ANYWHERE>] {
+            match lend(&shortcut, key) {
+                Some(Some((lent, facts))) => {
+                    assert!(Lookup::Hit(facts) == copied && lent.bytes() == value)
+                }
+                Some(None) => assert_eq!(copied, Lookup::Miss),
+                None => {}
+            }
+        }
+        for copy in [Shortcut::copy::<AT_HOME>, Shortcut::copy::<ANYWHERE>] {
+            assert!(copy(&shortcut, key, &mut laneless).is_none() || laneless == value);
+        }
         assert_eq!(page.pins().count(), 0);
         copied.map(|_| value)
     })
@@ -99,8 +111,10 @@ proptest! {
     fn a_slot_that_leads_to_arbitrary_words_is_read_safely(
         body in prop::collection::vec(any_word(), bucket::WORDS..120),
         offset in prop_oneof![any_word(), (ITEM as u64 / 2)..(ITEM as u64 / 2 + 60)],
-        name in prop::collection::vec(Just(0), 0..10),
+        name in prop::collection::vec(Just(0), 0..40),
+        has_room_to_read_at_home in any::<bool>(),
     ) {
+        let body = [body, vec![0; if has_room_to_read_at_home { 8300 } else { 0 }]].concat();
         let (words, key) = (open_arena(1, &body), key(&name));
         set(&words, TABLE + bucket::TAGS, Tags(body[bucket::TAGS]).with_tag(0, key.hash.tag()).0);
         let slot = Offset::from_bits(offset).map(|offset| Slot::new(key.hash.position(), offset));

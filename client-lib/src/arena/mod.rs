@@ -6,17 +6,20 @@ mod fork;
 #[allow(unsafe_code)]
 mod held;
 #[allow(unsafe_code)]
-mod reader;
+mod slots;
 #[allow(unsafe_code)]
 mod spawn;
 mod thread_lane;
+#[allow(unsafe_code)]
+mod view;
 
 pub(crate) use self::attachment::Attachment;
 pub(crate) use self::fork::install_fork_handlers;
 pub(crate) use self::held::Held;
-pub(crate) use self::reader::View;
+pub(crate) use self::slots::Ticket;
 #[cfg(any(feature = "tokio", feature = "bindings"))]
 pub(crate) use self::spawn::spawn_without_signals;
+pub(crate) use self::view::{Quick, View};
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,7 +27,7 @@ use std::time::{Duration, Instant};
 use localcached_shm_layout::lookup::Lookup;
 
 use self::attachment::Link;
-use self::reader::Slots;
+use self::slots::Slots;
 use crate::process::{ForkSafe, Generation};
 use crate::socket::Route;
 use crate::{Error, ErrorKind, Result};
@@ -65,17 +68,36 @@ impl Arenas {
         Self { enabled, slots: Slots::new(), state: ForkSafe::default() }
     }
 
+    pub(crate) fn ticket(&self) -> Ticket {
+        self.slots.ticket
+    }
+
     /// Runs a read in the arena that this thread used last. After [`Lookup::Closed`], which also
     /// stands for "none yet", try [`Arenas::read_current`].
     #[inline(always)]
     pub(crate) fn read<T>(&self, read: impl FnOnce(View<'_>) -> Lookup<T>) -> Lookup<T> {
-        self.slots.with_view(read).unwrap_or(Lookup::Closed)
+        let read = self.slots.with_quick(
+            #[inline(always)]
+            |quick| read(quick.view()),
+        );
+        read.unwrap_or(Lookup::Closed)
     }
 
-    /// [`Arenas::read`] for a read that either hits or leaves the matter to a slower one.
+    /// [`Arenas::read`] for a read that either answers or leaves the matter to a slower one.
     #[inline(always)]
-    pub(crate) fn read_quickly<T>(&self, read: impl FnOnce(View<'_>) -> Option<T>) -> Option<T> {
-        self.slots.with_view(read)?
+    pub(crate) fn read_quickly<T>(&self, read: impl FnOnce(Quick<'_>) -> Option<T>) -> Option<T> {
+        self.slots.with_quick(read)?
+    }
+
+    /// [`Arenas::read_quickly`], if this thread's last read was through this client too. The ticket
+    /// must be its own or void.
+    #[inline(always)]
+    pub(crate) fn read_again<T>(
+        &self,
+        ticket: Ticket,
+        read: impl FnOnce(Quick<'_>) -> Option<T>,
+    ) -> Option<T> {
+        self.slots.with_recent(ticket, read)?
     }
 
     /// Runs a read in the client's current arena. [`Lookup::Closed`] calls for [`Arenas::attach`].

@@ -9,9 +9,21 @@ use crate::process::{self, Process};
 /// Not a lane.
 const NONE: usize = usize::MAX;
 
+/// What a thread found in its lane when it last read, and in whose slots.
+#[derive(Clone, Copy)]
+pub(super) struct Recent {
+    pub(super) owner: u64,
+    pub(super) way: *const (),
+}
+
+impl Recent {
+    pub(super) const NONE: Self = Self { owner: 0, way: std::ptr::null() };
+}
+
 thread_local! {
-    /// Has no destructor, so that reading it is one load.
+    // These two have no destructor, so that reading them takes no call.
     static LANE: Cell<usize> = const { Cell::new(NONE) };
+    static RECENT: Cell<Recent> = const { Cell::new(Recent::NONE) };
     static GIVE_BACK: GiveBack = const { GiveBack };
 }
 
@@ -19,6 +31,16 @@ thread_local! {
 #[inline(always)]
 pub(super) fn current() -> usize {
     LANE.get()
+}
+
+#[inline(always)]
+pub(super) fn recent() -> Recent {
+    RECENT.get()
+}
+
+#[inline(always)]
+pub(super) fn remember(recent: Recent) {
+    RECENT.set(recent);
 }
 
 /// Arranges for this thread's lane to be given back when it ends. False if it is ending already.
@@ -43,6 +65,7 @@ struct GiveBack;
 
 impl Drop for GiveBack {
     fn drop(&mut self) {
+        remember(Recent::NONE);
         process::lock().lanes_taken.remove(&LANE.replace(NONE));
     }
 }

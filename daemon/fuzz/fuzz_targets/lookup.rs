@@ -14,21 +14,24 @@ use localcached_shm_layout::item::{self, Item, Marks};
 use localcached_shm_layout::key::{Hasher, Key};
 use localcached_shm_layout::lookup::{Arena, Lookup};
 use localcached_shm_layout::reader_page::{self, ReaderPage};
+use localcached_shm_layout::shortcut::{ANYWHERE, AT_HOME, Shortcut};
 use localcached_shm_layout::sync::{AtomicU64, Ordering::Relaxed};
 use localcached_shm_layout::{Format, Offset, Region, Version};
 
 /// Keys, and the lengths of their values.
 const ENTRIES: [(&[u8], usize); 4] =
-    [(b"", 0), (b"a:b:c", 5), (b"8 bytes.", 64), (b"svc:table:pk", 600)];
+    [(b"", 0), (b"a:b:c", 5), (b"8 bytes.", 64), (b"service:table:primary-key", 600)];
 /// A hash that is one leaf, and one with a branch and two leaves under its root.
 const HASHES: [&[u8]; 2] = [b"small", b"large"];
 const FIELDS: [&[u8]; 2] = [b"", b"field"];
 /// The name of region 1.
 const REGION: &str = "region";
 const BUCKETS: usize = 8;
-/// The header up to the floor of region 1, and all that follows the header.
+/// The header up to the floor of region 1, and the table and the items after the header.
 const HEAD_WORDS: usize = word::FLOORS + 2;
-const BODY_WORDS: usize = 280;
+const BODY_WORDS: usize = 290;
+/// Zeros after those, without which no item is read `AT_HOME`.
+const TAIL_WORDS: usize = 8300;
 
 thread_local! {
     static ARENA: Vec<AtomicU64> = valid_arena();
@@ -58,10 +61,11 @@ fn read_all(words: &[AtomicU64], page: ReaderPage<'_>) {
     page.open_lane(0);
     // SAFETY: the lane is open and this thread's own, and nothing writes to the arena meanwhile.
     let lane = unsafe { page.lane(0) };
+    let shortcut = Shortcut::new(arena, Hasher::new(0), lane);
     for name in ENTRIES.map(|(name, _)| name).into_iter().chain(HASHES).chain([&b"absent"[..]]) {
         let (key, mut value) = (key(name), Vec::new());
-        arena.prefetch_bucket(&key);
-        arena.prefetch_item(&key);
+        shortcut.prefetch_bucket(&key);
+        shortcut.prefetch_item(&key);
         arena.facts(&key, Some(lane));
         for lane in [None, Some(lane)] {
             let copied = arena.copy(&key, lane, &mut value);
@@ -72,13 +76,17 @@ fn read_all(words: &[AtomicU64], page: ReaderPage<'_>) {
             assert!(all.start <= bytes.start.cast() && bytes.end.cast() <= all.end);
             assert_eq!(lent.bytes(), value);
         }
-        assert!(arena.lend_quickly(&key, lane).is_none_or(|(lent, _)| lent.bytes() == value));
+        for lend in [Shortcut::lend::<AT_HOME>, Shortcut::lend::<ANYWHERE>] {
+            assert!(lend(&shortcut, &key).flatten().is_none_or(|(lent, _)| lent.bytes() == value));
+        }
         let mut quick = Vec::with_capacity(value.len());
-        assert!(arena.copy_quickly(&key, lane, &mut quick).is_none() || quick == value);
+        for copy in [Shortcut::copy::<AT_HOME>, Shortcut::copy::<ANYWHERE>] {
+            assert!(copy(&shortcut, &key, &mut quick).is_none() || quick == value);
+        }
 
         let (hasher, region) = (&Hasher::new(0), NamedRegion::new(REGION));
         region.read(arena, hasher, None, |region| arena.facts(&hasher.key(region, name), None));
-        region.read_quickly(arena, |region| arena.lend_quickly(&hasher.key(region, name), lane));
+        region.read_quickly(arena, |region| shortcut.lend::<ANYWHERE>(&hasher.key(region, name)));
         for lane in [None, Some(lane)] {
             arena.copy_hash(hasher, &key, lane);
             arena.copy_fields(hasher, &key, &FIELDS, lane);
@@ -95,7 +103,8 @@ fn read_all(words: &[AtomicU64], page: ReaderPage<'_>) {
 }
 
 fn valid_arena() -> Vec<AtomicU64> {
-    let (words, table) = (zeros(header::WORDS + BODY_WORDS), TableWord::first(BUCKETS));
+    let (words, table) =
+        (zeros(header::WORDS + BODY_WORDS + TAIL_WORDS), TableWord::first(BUCKETS));
     words[word::LIVENESS].store(1, Relaxed);
     words[word::TABLE].store(table.0, Relaxed);
     words[word::INDEX_BASES + table.side()].store(header::WORDS as u64, Relaxed);

@@ -36,6 +36,7 @@ mod turn;
 mod wall_clock;
 mod watches;
 
+use std::collections::BTreeSet;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
@@ -43,8 +44,8 @@ use std::time::Instant;
 use localcached_protocol::names::KeyRule;
 use localcached_shm_layout::clock;
 pub use localcached_shm_layout::header::LAYOUT_VERSION;
+use localcached_store::{Block, Store, Urgency, WholeBlock};
 pub use localcached_store::{Entry, Format, MAX_REGIONS, PREFETCH_KEYS, PutError, Time, Version};
-use localcached_store::{Store, Urgency};
 use tokio::sync::{Notify, Semaphore};
 
 pub use self::access::{Grant, Peer, Role};
@@ -152,6 +153,16 @@ impl Cache {
     /// The memory that counts toward the budget.
     pub fn used_bytes(&self) -> usize {
         self.lock().store.used_bytes()
+    }
+
+    /// The blocks of the arena that have been given memory since the last call.
+    pub fn take_filled_blocks(&self) -> BTreeSet<Block> {
+        self.lock().store.take_filled_blocks()
+    }
+
+    /// The block, if all of it is in use.
+    pub fn whole_block(&self, block: Block) -> Option<WholeBlock> {
+        self.lock().store.whole_block(block)
     }
 
     /// Sets the budget that the host's memory allows for now.

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
-use clap::Command;
+use clap::{ArgAction, Command};
 use localcached_protocol::request::MAX_FRAME_BYTES;
 use localcached_store::{MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
 use tracing::level_filters::LevelFilter;
@@ -55,6 +55,10 @@ pub struct Config {
     /// The most entries [default: no limit]
     #[arg(long, value_name = "N", value_parser = values::count::<NonZeroUsize>)]
     pub max_keys: Option<NonZeroUsize>,
+
+    /// Move the arena into huge pages: large caches read faster, but a read can wait while its 2MiB are moved
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_parser = values::switch, hide_default_value = true)]
+    pub huge_pages: bool,
 
     /// The longest request, and so the longest value
     #[arg(long, value_name = "SIZE", default_value = "8MiB", value_parser = Size::parse)]

@@ -4,8 +4,11 @@
 //! knows no sockets and reads no clock: the time is passed in. Every call does bounded work, and
 //! [`Store::maintain`] does the rest a step at a time.
 
+mod blocks;
 mod geometry;
 mod hash;
+#[cfg(not(loom))]
+mod huge_pages;
 mod index;
 mod maintenance;
 mod policy;
@@ -22,8 +25,11 @@ mod segment;
 mod slabs;
 mod store;
 
+pub use blocks::Block;
 pub use geometry::{MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
 pub use hash::{Hash, HashEdit, field_bytes};
+#[cfg(not(loom))]
+pub use huge_pages::WholeBlock;
 pub use localcached_shm_layout::hash::MAX_FIELD_BYTES;
 pub use localcached_shm_layout::key::{Key, MAX_KEY_BYTES};
 pub use localcached_shm_layout::{Format, Region, Time, Version};

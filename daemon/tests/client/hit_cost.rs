@@ -12,8 +12,9 @@ use crate::common::*;
 use crate::go_between::{attach, client_given};
 use crate::support::{Actor, Daemon, act};
 
-/// Short and long values are copied in different ways.
-const ENTRIES: [(&str, usize); 2] = [("a:b:short", 100), ("a:b:long", 10_000)];
+/// Short and long values are copied in different ways, and the last key's reads are inlined.
+const ENTRIES: [(&str, usize); 3] =
+    [("a:b:short", 100), ("a:b:long", 10_000), ("a:b:of-a-usual-length", 100)];
 const HASH: &str = "a:b:hash";
 const ALL_FOUND: i32 = 42;
 

@@ -15,6 +15,7 @@ mod guards;
 mod hashes;
 mod hit_cost;
 mod leases;
+mod many_clients;
 mod methods;
 mod processes;
 mod regions;

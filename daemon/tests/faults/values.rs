@@ -2,7 +2,7 @@
 
 use localcached_client::{Client, Format, Value};
 
-pub const KEY: &str = "svc:table:key";
+pub const KEY: &str = "service:table:some-key";
 
 /// A value of which every word depends on `number`. `len` is a multiple of eight.
 pub fn numbered(number: u64, len: usize) -> Vec<u8> {

@@ -7,7 +7,7 @@ use localcached_client::{Client, ConnectOptions, Format, Result, SetOptions, Val
 
 use crate::support::{Actor, Daemon, PATIENCE};
 
-pub const KEY: &str = "svc:table:key";
+pub const KEY: &str = "service:table:some-key";
 
 pub fn obey(socket: &Path) {
     let cache = Client::connect_with(&ConnectOptions::new().socket(socket).timeout(PATIENCE));

@@ -7,6 +7,7 @@ mod cgroups;
 mod entries;
 mod eviction;
 mod host;
+mod huge_pages;
 mod kernel;
 mod odd_files;
 mod pressure;

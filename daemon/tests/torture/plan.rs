@@ -45,8 +45,10 @@ pub struct Write {
 }
 
 impl Write {
+    /// Short, usual and long keys are read by different code.
     pub fn name(self) -> String {
-        format!("torture:{}:{}", self.key, self.number >> 32)
+        let digits = [1, 12, 12, 50][self.key % 4];
+        format!("torture:{:0digits$}:{}", self.key, self.number >> 32)
     }
 
     pub fn under_next_name(self) -> Self {

@@ -16,6 +16,7 @@ use localcached_shm_layout::sync::{AtomicU64, Ordering, Safeguard};
 
 use self::table::Table;
 pub(crate) use self::table::{PROBE_LENGTHS, Place};
+use crate::blocks::Filled;
 use crate::geometry::Geometry;
 use crate::report::IndexReport;
 use crate::segment::Segment;
@@ -56,6 +57,7 @@ pub(crate) struct Index {
     /// The source of every bucket's sequence, so that none ever repeats.
     sequence: u64,
     resizes: u64,
+    pub(crate) filled: Filled,
 }
 
 impl Index {
@@ -66,7 +68,15 @@ impl Index {
         }
         let live = table_for(&geometry, TableWord::first(geometry.page_bytes / bucket::BYTES));
         words[word::TABLE].store(live.word.0, Ordering::Release);
-        Self { geometry, live, phase: Phase::Steady, len: 0, sequence: 0, resizes: 0 }
+        Self {
+            geometry,
+            live,
+            phase: Phase::Steady,
+            len: 0,
+            sequence: 0,
+            resizes: 0,
+            filled: Filled::default(),
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -218,8 +228,7 @@ impl Index {
     }
 
     fn switch(&mut self, words: &[AtomicU64]) {
-        let start = self.geometry.index_side(self.live.word.side()).start;
-        let punching = Phase::Punching(start..start + self.live.buckets() * bucket::BYTES);
+        let punching = Phase::Punching(self.live_bytes());
         if let Phase::Copying { next, .. } = std::mem::replace(&mut self.phase, punching) {
             self.live = next;
         }
@@ -227,6 +236,13 @@ impl Index {
         words[word::TABLE].store(self.live.word.0, Ordering::Release);
         Safeguard::BeforePunch.fence();
         self.resizes += 1;
+        self.filled.note(self.live_bytes());
+    }
+
+    /// Where the live table lies.
+    pub(crate) fn live_bytes(&self) -> Range<usize> {
+        let start = self.geometry.index_side(self.live.word.side()).start;
+        start..start + self.live.buckets() * bucket::BYTES
     }
 
     #[inline]
@@ -265,8 +281,7 @@ impl Index {
 
     /// Punches the pages that late readers brought back by touching a table after its end.
     pub(crate) fn punch_unused(&self, segment: &Segment) {
-        let live = self.geometry.index_side(self.live.word.side());
-        segment.punch(live.start + self.live.buckets() * bucket::BYTES..live.end);
+        segment.punch(self.live_bytes().end..self.geometry.index_side(self.live.word.side()).end);
         if matches!(self.phase, Phase::Steady) {
             segment.punch(self.geometry.index_side(1 - self.live.word.side()));
         }

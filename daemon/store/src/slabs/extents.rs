@@ -25,8 +25,13 @@ impl Extents {
         self.end_by_start.range(page..).next().map(|(&start, &end)| start..end)
     }
 
+    /// The last run that starts before `page`.
+    pub(super) fn last_before(&self, page: usize) -> Option<Range<usize>> {
+        self.end_by_start.range(..page).next_back().map(|(&start, &end)| start..end)
+    }
+
     pub(super) fn add(&mut self, mut run: Range<usize>) {
-        if let Some((&start, &end)) = self.end_by_start.range(..run.start).next_back()
+        if let Some(Range { start, end }) = self.last_before(run.start)
             && end == run.start
         {
             self.unlist(start..end);

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::extents::Extents;
+use crate::blocks::Filled;
 use crate::segment::Segment;
 
 /// A page freed by a slab stays resident for a while as a spare, since under a steady stream of
@@ -13,13 +14,20 @@ pub(crate) struct Pages {
     spare: Extents,
     holes: Extents,
     returned_bytes: u64,
+    pub(crate) filled: Filled,
 }
 
 impl Pages {
     pub(super) fn new(all: Range<usize>, page_bytes: usize) -> Self {
         let mut holes = Extents::default();
         holes.add(all);
-        Self { page_bytes, spare: Extents::default(), holes, returned_bytes: 0 }
+        Self {
+            page_bytes,
+            spare: Extents::default(),
+            holes,
+            returned_bytes: 0,
+            filled: Filled::default(),
+        }
     }
 
     /// Resident memory that holds nothing.
@@ -32,6 +40,11 @@ impl Pages {
         self.returned_bytes
     }
 
+    #[cfg(not(loom))]
+    pub(crate) fn has_hole_in(&self, pages: Range<usize>) -> bool {
+        self.holes.last_before(pages.end).is_some_and(|hole| hole.end > pages.start)
+    }
+
     pub(super) fn has_spare(&self, pages: usize) -> bool {
         self.spare.has(pages)
     }
@@ -40,6 +53,7 @@ impl Pages {
         self.spare.take(pages).or_else(|| {
             let run = self.holes.take(pages)?;
             segment.populate(self.bytes(&run));
+            self.filled.note(self.bytes(&run));
             Some(run)
         })
     }

@@ -13,7 +13,7 @@ mod support;
 use localcached_shm_layout::sync::Safeguard::*;
 
 use crate::models::*;
-use crate::support::Read::{self, Copy, Lend, QuickCopy, QuickLend};
+use crate::support::Read::{self, Copy, Lend, QuickCopy, QuickCopyTo, QuickLend};
 use crate::support::Seen::{Absent, Value};
 use crate::support::Violation::*;
 use crate::support::{assert_breaks, assert_holds};
@@ -22,6 +22,7 @@ use crate::support::{assert_breaks, assert_holds};
 fn a_copy_is_whole_and_fresh_while_its_chunk_is_recycled() {
     assert_holds(|| recycle(Copy), &[Value(1), Value(2)]);
     assert_holds(|| recycle(QuickCopy), &[Value(1), Value(2)]);
+    assert_holds(|| recycle(QuickCopyTo), &[Value(1), Value(2)]);
 }
 
 #[test]
@@ -42,7 +43,9 @@ fn a_chunk_that_returns_to_its_slot_is_not_taken_for_its_earlier_self() {
 
 #[test]
 fn a_new_key_is_absent_or_whole() {
-    assert_holds(insert, &[Absent, Value(1)]);
+    for read in [Copy, QuickCopy] {
+        assert_holds(move || insert(read), &[Absent, Value(1)]);
+    }
 }
 
 #[test]
@@ -57,7 +60,9 @@ fn a_removed_key_never_shows_the_next_tenant_of_its_slot() {
 
 #[test]
 fn an_overflowed_key_is_found_while_its_home_bucket_changes() {
-    assert_holds(overflow, &[Value(1), Value(2)]);
+    for read in [Copy, QuickCopy] {
+        assert_holds(move || overflow(read), &[Value(1), Value(2)]);
+    }
 }
 
 #[test]
@@ -76,7 +81,9 @@ fn a_write_after_the_switch_reaches_a_reader_of_the_old_table() {
 
 #[test]
 fn forbidding_pins_sees_every_lent_value() {
-    assert_holds(forbid_pinning, &[Value(1), support::Seen::Declined]);
+    for read in [Lend, QuickLend] {
+        assert_holds(move || forbid_pinning(read), &[Value(1), support::Seen::Declined]);
+    }
 }
 
 #[test]
@@ -104,21 +111,25 @@ fn without_the_floor_check_a_read_ends_in_the_next_tenant() {
 #[test]
 fn without_see_slots_a_new_table_looks_empty() {
     assert_breaks(SeeSlots, || grow(Copy), FalseMiss);
+    assert_breaks(SeeSlots, || grow(QuickCopy), FalseMiss);
 }
 
 #[test]
 fn without_see_item_a_copy_takes_unwritten_bytes() {
-    assert_breaks(SeeItem, insert, TornCopy);
+    assert_breaks(SeeItem, || insert(Copy), TornCopy);
+    assert_breaks(SeeItem, || insert(QuickCopy), TornCopy);
 }
 
 #[test]
 fn without_before_validate_a_copy_takes_recycled_bytes() {
     assert_breaks(BeforeValidate, || recycle(Copy), TornCopy);
+    assert_breaks(BeforeValidate, || recycle(QuickCopy), TornCopy);
 }
 
 #[test]
 fn without_before_validate_a_punched_table_hides_a_key() {
     assert_breaks(BeforeValidate, || grow(Copy), FalseMiss);
+    assert_breaks(BeforeValidate, || grow(QuickCopy), FalseMiss);
 }
 
 #[test]
@@ -129,7 +140,8 @@ fn without_after_pin_lent_bytes_change() {
 
 #[test]
 fn without_after_pin_forbidding_overlooks_a_pin() {
-    assert_breaks(AfterPin, forbid_pinning, OverlookedPin);
+    assert_breaks(AfterPin, || forbid_pinning(Lend), OverlookedPin);
+    assert_breaks(AfterPin, || forbid_pinning(QuickLend), OverlookedPin);
 }
 
 #[test]
@@ -144,7 +156,7 @@ fn without_before_reuse_a_copy_takes_recycled_bytes() {
 
 #[test]
 fn without_before_reuse_forbidding_overlooks_a_pin() {
-    assert_breaks(BeforeReuse, forbid_pinning, OverlookedPin);
+    assert_breaks(BeforeReuse, || forbid_pinning(Lend), OverlookedPin);
 }
 
 #[test]
@@ -166,9 +178,11 @@ fn without_the_sequence_check_a_recycled_chunk_hides_a_key() {
 #[test]
 fn without_the_table_check_a_punched_table_hides_a_key() {
     assert_breaks(TableCheck, || grow(Copy), FalseMiss);
+    assert_breaks(TableCheck, || grow(QuickCopy), FalseMiss);
 }
 
 #[test]
 fn without_the_table_check_the_old_table_lends_a_recycled_chunk() {
     assert_breaks(TableCheck, || write_after_switch(Lend), LentBytesChanged);
+    assert_breaks(TableCheck, || write_after_switch(QuickLend), LentBytesChanged);
 }

@@ -1,6 +1,7 @@
 //! The races. In each, the daemon does a few things while one client reads [`KEY`] once.
 
 use localcached_shm_layout::lookup::Lookup;
+use localcached_shm_layout::shortcut::AT_HOME;
 
 use crate::support::{Daemon, KEY, Outcome, Read, Seen, Violation};
 
@@ -43,9 +44,9 @@ pub fn return_to_the_same_chunk() -> Outcome {
     outcome
 }
 
-pub fn insert() -> Outcome {
+pub fn insert(read: Read) -> Outcome {
     let mut daemon = Daemon::new(16);
-    let reader = daemon.spawn_reader(Read::Copy);
+    let reader = daemon.spawn_reader(read);
     daemon.put(KEY, 1);
     reader.of_key_absent_at(0)
 }
@@ -64,14 +65,14 @@ pub fn remove(read: Read) -> Outcome {
 
 /// The key lies past its full home bucket. Another key overflows and leaves, a slot at home comes
 /// free, and the key is overwritten.
-pub fn overflow() -> Outcome {
+pub fn overflow(read: Read) -> Outcome {
     let mut daemon = Daemon::new(8);
     let neighbours: Vec<u8> =
         (OTHER..).filter(|&key| daemon.home(key, 2) == daemon.home(KEY, 2)).take(7).collect();
     neighbours[..6].iter().for_each(|&key| daemon.put(key, 9));
     daemon.put(KEY, 1);
     assert_eq!(daemon.store.report().index.probe_lengths[..2], [6, 1]);
-    let reader = daemon.spawn_reader(Read::Copy);
+    let reader = daemon.spawn_reader(read);
     daemon.put(neighbours[6], 9);
     daemon.remove(neighbours[6]);
     daemon.remove(neighbours[0]);
@@ -119,12 +120,17 @@ fn assert_resized(daemon: &Daemon) {
 }
 
 /// One thread of a client forbids pins and lists them, while another borrows a value and keeps it.
-pub fn forbid_pinning() -> Outcome {
+pub fn forbid_pinning(read: Read) -> Outcome {
     let mut daemon = Daemon::new(8);
     daemon.put(KEY, 1);
     let (client, borrower) = (daemon.client.clone(), daemon.client.clone());
     let borrower = loom::thread::spawn(move || {
-        let lent = borrower.arena().lend(&borrower.key(), borrower.lane());
+        let lent = match read {
+            Read::QuickLend => {
+                borrower.shortcut().lend::<AT_HOME>(&borrower.key()).flatten().map(Lookup::Hit)
+            }
+            _ => borrower.arena().lend(&borrower.key(), borrower.lane()),
+        };
         lent.map(|lent| lent.map(std::mem::forget))
     });
     client.page().forbid_pinning();

@@ -1,6 +1,7 @@
 //! A daemon and a client on loom's atomics, and the judging of what the client saw.
 
 use std::collections::BTreeSet;
+use std::mem::MaybeUninit;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, Mutex};
 
@@ -8,6 +9,7 @@ use localcached_shm_layout::bucket::{self, Slot};
 use localcached_shm_layout::header::{TableWord, word};
 use localcached_shm_layout::lookup::{Arena, Lookup};
 use localcached_shm_layout::reader_page::{Lane, ReaderPage};
+use localcached_shm_layout::shortcut::{ANYWHERE, AT_HOME, Answer, Shortcut};
 use localcached_shm_layout::sync::{AtomicU64, Ordering, REMOVED, Safeguard, load};
 use localcached_shm_layout::{Offset, key::Hasher};
 use localcached_store::{Config, Entry, Format, Handle, Key, Region, Store, Time, Version};
@@ -21,6 +23,7 @@ pub enum Read {
     Copy,
     Lend,
     QuickCopy,
+    QuickCopyTo,
     QuickLend,
 }
 
@@ -220,6 +223,10 @@ impl Client {
         unsafe { self.page().lane(0) }
     }
 
+    pub fn shortcut(&self) -> Shortcut<'_> {
+        Shortcut::new(self.arena(), hasher(), self.lane())
+    }
+
     fn read(&self, read: Read, value_len: usize) -> Outcome {
         let (found, violation) = match read {
             Read::Copy => {
@@ -234,16 +241,22 @@ impl Client {
             }
             Read::QuickCopy => {
                 let mut bytes = Vec::with_capacity(value_len);
-                let found = self.arena().copy_quickly(&self.key(), self.lane(), &mut bytes);
-                (
-                    found.map_or(Lookup::AskDaemon, |facts| Lookup::Hit((bytes, facts))),
-                    Violation::TornCopy,
-                )
+                let found = self.shortcut().copy::<ANYWHERE>(&self.key(), &mut bytes);
+                (lookup(found).map(|facts| (bytes, facts)), Violation::TornCopy)
+            }
+            Read::QuickCopyTo => {
+                let mut bytes = vec![MaybeUninit::new(0); value_len];
+                let found = self.shortcut().copy_to::<AT_HOME>(&self.key(), &mut bytes);
+                #[allow(unsafe_code)]
+                // SAFETY: they were all initialised, and a copy writes only bytes.
+                let bytes = bytes.iter().map(|byte| unsafe { byte.assume_init() });
+                let copied = |(len, facts)| (bytes.take(len).collect(), facts);
+                (lookup(found).map(copied), Violation::TornCopy)
             }
             Read::QuickLend => {
-                let found = self.arena().lend_quickly(&self.key(), self.lane());
+                let found = lookup(self.shortcut().lend::<AT_HOME>(&self.key()));
                 let found = found.map(|(lent, facts)| (lent.bytes().to_vec(), facts));
-                (found.map_or(Lookup::AskDaemon, Lookup::Hit), Violation::LentBytesChanged)
+                (found, Violation::LentBytesChanged)
             }
         };
         match found {
@@ -256,6 +269,10 @@ impl Client {
             other => panic!("the arena is open and has no tier, yet: {other:?}"),
         }
     }
+}
+
+fn lookup<T>(answer: Answer<T>) -> Lookup<T> {
+    answer.map_or(Lookup::AskDaemon, |found| found.map_or(Lookup::Miss, Lookup::Hit))
 }
 
 /// Every word tells the key and the version, so any mixture shows.

@@ -6,6 +6,7 @@ use localcached_shm_layout::directory::NamedRegion;
 use localcached_shm_layout::header::word;
 use localcached_shm_layout::lookup::{Arena, Lookup};
 use localcached_shm_layout::reader_page::{self, LANES, RECORDS};
+use localcached_shm_layout::shortcut::{ANYWHERE, AT_HOME, Shortcut};
 use localcached_shm_layout::sync::{AtomicU64, Ordering, load};
 use localcached_store::{PutError, Region};
 use proptest::prelude::*;
@@ -60,10 +61,11 @@ fn reads_of_a_damaged_arena_end_and_stay_inside_it() {
             words[at].store(damage.done_to(at, &original, &in_use), Ordering::Relaxed);
         }
         let (arena, mut value) = (Arena::new(&words).unwrap(), Vec::new());
+        let shortcut = Shortcut::new(arena, client.hasher.clone(), client.lane());
         for name in (0..KEYS).map(name) {
             let key = client.key(Region::DEFAULT, &name);
-            arena.prefetch_bucket(&key);
-            arena.prefetch_item(&key);
+            shortcut.prefetch_bucket(&key);
+            shortcut.prefetch_item(&key);
             let copied = arena.copy(&key, Some(client.lane()), &mut value);
             prop_assert_eq!(&arena.facts(&key, None), &copied);
             if let Some(Lookup::Hit((lent, _))) = arena.lend(&key, client.lane()) {
@@ -71,6 +73,11 @@ fn reads_of_a_damaged_arena_end_and_stay_inside_it() {
                 prop_assert!(all.start <= lent_range.start.cast());
                 prop_assert!(lent_range.end.cast() <= all.end);
                 prop_assert!(lent.bytes() == value);
+            }
+            for lend in [Shortcut::lend::<AT_HOME>, Shortcut::lend::<ANYWHERE>] {
+                let Some(lent) = lend(&shortcut, &key) else { continue };
+                prop_assert!(lent.as_ref().is_none_or(|(lent, _)| lent.bytes() == value));
+                prop_assert_eq!(&lent.map_or(Lookup::Miss, |(_, it)| Lookup::Hit(it)), &copied);
             }
             let count = match copied {
                 Lookup::Hit(_) => &hits,

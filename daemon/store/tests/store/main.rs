@@ -13,4 +13,5 @@ mod index;
 mod layout;
 mod pins;
 mod regions;
+mod shortcuts;
 mod support;

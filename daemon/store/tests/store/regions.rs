@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use localcached_shm_layout::directory::NamedRegion;
 use localcached_shm_layout::lookup::Lookup;
+use localcached_shm_layout::shortcut::ANYWHERE;
 use localcached_store::{Config, MAX_REGIONS, PutError, Region, RegionCounts};
 
 use crate::support::{Cache, Client, KIB, MIB, config, name};
@@ -16,12 +17,12 @@ fn number(number: usize) -> Region {
 fn read(client: &Client, region: &NamedRegion) -> Lookup<Vec<u8>> {
     let (arena, name) = (client.arena(), name(0));
     let quick = region.read_quickly(arena, |region| {
-        let (lent, _) = arena.lend_quickly(&client.key(region, &name), client.lane())?;
-        Some(lent.bytes().to_vec())
+        let lent = client.shortcut().lend::<ANYWHERE>(&client.key(region, &name))?;
+        Some(lent.map_or(Lookup::Miss, |(lent, _)| Lookup::Hit(lent.bytes().to_vec())))
     });
     let full = region.read(arena, &client.hasher, None, |region| client.read(region, 0));
     let full = full.map(|entry| entry.value);
-    assert!(quick.is_none_or(|quick| Lookup::Hit(quick) == full));
+    assert!(quick.is_none_or(|quick| quick == full));
     full
 }
 

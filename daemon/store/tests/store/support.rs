@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
+use localcached_shm_layout::Facts;
 use localcached_shm_layout::clock;
 use localcached_shm_layout::header::word;
 use localcached_shm_layout::key::Hasher;
@@ -12,6 +13,7 @@ use localcached_shm_layout::mapping::{Access, Mapping};
 use localcached_shm_layout::read::Lent;
 use localcached_shm_layout::read_fields::{HashLookup, LentField, NotAHash};
 use localcached_shm_layout::reader_page::{Lane, ReaderPage};
+use localcached_shm_layout::shortcut::{ANYWHERE, AT_HOME, Shortcut};
 use localcached_shm_layout::sync::Ordering;
 use localcached_store::{Config, Entry, Format, Key, PutError, Region, Store};
 use localcached_store::{Hash, HashEdit, Time, Urgency, Version};
@@ -230,6 +232,10 @@ impl Client {
         self.hasher.key(region, name)
     }
 
+    pub fn shortcut(&self) -> Shortcut<'_> {
+        Shortcut::new(self.arena(), self.hasher.clone(), self.lane())
+    }
+
     /// Holds a key's value.
     pub fn pin(&self, number: usize) -> Lent<'_> {
         match self.arena().lend(&self.key(Region::DEFAULT, &name(number)), self.lane()) {
@@ -284,12 +290,19 @@ impl Client {
             });
             assert_eq!(facts, copied);
         }
-        if let Some((lent, facts)) = arena.lend_quickly(&key, self.lane()) {
-            assert!(Lookup::Hit(facts) == copied && lent.bytes() == value);
+        let shortcut = self.shortcut();
+        let agrees = |facts: Option<Facts>| facts.map_or(Lookup::Miss, Lookup::Hit) == copied;
+        for lend in [Shortcut::lend::<AT_HOME>, Shortcut::lend::<ANYWHERE>] {
+            if let Some(lent) = lend(&shortcut, &key) {
+                assert!(lent.as_ref().is_none_or(|(lent, _)| lent.bytes() == value));
+                assert!(agrees(lent.map(|(_, facts)| facts)));
+            }
         }
-        match arena.copy_quickly(&key, self.lane(), &mut laneless) {
-            Some(facts) => assert!(Lookup::Hit(facts) == copied && laneless == value),
-            None => assert!(laneless.is_empty()),
+        for copy in [Shortcut::copy::<AT_HOME>, Shortcut::copy::<ANYWHERE>] {
+            match copy(&shortcut, &key, &mut laneless) {
+                Some(facts) => assert!(agrees(facts) && laneless == value),
+                None => assert!(laneless.is_empty()),
+            }
         }
         copied.map(|facts| Entry {
             value,

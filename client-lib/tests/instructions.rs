@@ -1,0 +1,117 @@
+//! Counts the instructions of a read under callgrind, which the machine's noise does not move.
+//!
+//! `make test-instructions` runs it. Each case has one key, so that no collision adds to a count.
+
+use std::hint::black_box;
+use std::path::Path;
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
+
+use localcached_client::{Client, Format, SetOptions, Value};
+
+const READS: usize = 64_000;
+/// Each case, and the most instructions for one read with its loop. They are about a tenth above
+/// the counts on x86-64, to leave room for another compiler.
+const BUDGETS: [(&str, usize); 10] = [
+    ("get", 999),
+    ("get_into", 999),
+    ("get_many", 999),
+    ("peek", 999),
+    ("miss", 999),
+    ("short key", 999),
+    ("long key", 999),
+    ("deadline", 999),
+    ("region", 999),
+    ("field", 999),
+];
+
+struct Daemon(Child);
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+fn main() {
+    if let (Ok(case), Ok(socket)) = (env::var("COUNTED_CASE"), env::var("COUNTED_SOCKET")) {
+        return read(&case, &Client::connect(socket).unwrap());
+    }
+    let counts = BUDGETS.map(|(case, budget)| {
+        let count = count(case);
+        println!("{case:>10}: {count} instructions, of at most {budget}");
+        (count, budget)
+    });
+    assert!(counts.iter().all(|(count, _)| *count > 50), "callgrind did not see the reads");
+    assert!(counts.iter().all(|(count, budget)| count <= budget), "a read has become longer");
+}
+
+fn count(case: &str) -> usize {
+    let folder = tempfile::tempdir().unwrap();
+    let (socket, profile) = (folder.path().join("socket"), folder.path().join("profile"));
+    let _daemon = start_daemon(&socket);
+    let status = Command::new("valgrind")
+        .args(["-q", "--tool=callgrind", "--collect-atstart=no"])
+        .arg("--toggle-collect=instructions::counted_loop*")
+        .arg(format!("--callgrind-out-file={}", profile.display()))
+        .arg(env::current_exe().unwrap())
+        .env("COUNTED_CASE", case)
+        .env("COUNTED_SOCKET", &socket)
+        .status();
+    assert!(status.expect("valgrind is installed").success(), "{case}");
+    let profile = fs::read_to_string(profile).unwrap();
+    let total = profile.lines().find_map(|line| line.strip_prefix("totals: ")).unwrap();
+    total.parse::<usize>().unwrap() / READS
+}
+
+fn start_daemon(socket: &Path) -> Daemon {
+    let binary = env::var_os("DAEMON_BINARY").expect("run `make test-instructions`");
+    let mut command = Command::new(binary);
+    command.args(["--log-level", "warn", "--max-memory", "4MiB", "--socket"]).arg(socket);
+    let (daemon, start) = (Daemon(command.spawn().unwrap()), Instant::now());
+    while Client::connect(socket).is_err() {
+        assert!(start.elapsed() < Duration::from_secs(60), "the daemon did not start");
+        thread::sleep(Duration::from_millis(10));
+    }
+    daemon
+}
+
+fn read(case: &str, cache: &Client) {
+    let cache = &if case == "region" { cache.region("named").unwrap() } else { cache.clone() };
+    let key = match case {
+        "short key" => format!("b:i:{:08}", 7),
+        "long key" => format!("bench:item:{:053}", 7),
+        _ => format!("bench:item:{:013}", 7),
+    };
+    let (key, options) = (key.as_bytes(), SetOptions::new());
+    let options = if case == "deadline" { options.ttl(Duration::from_secs(3600)) } else { options };
+    // An entry that is written so often is hot, and its reads are no longer recorded.
+    for _ in 0..4 {
+        match case {
+            "miss" => {}
+            "field" => _ = cache.set_fields(key, &[("field", [7; 128])]).unwrap(),
+            _ => _ = cache.set_with(key, [7; 128], Format::Raw, options).unwrap(),
+        }
+    }
+    let mut buffer = Vec::new();
+    let is_right = |value: Option<Value>| value.is_some_and(|value| value[0] == 7);
+    let key = || black_box(key);
+    match case {
+        "get_into" => counted_loop(1, || cache.get_into(key(), &mut buffer).unwrap().is_some()),
+        "get_many" => counted_loop(32, || cache.get_many(&[key(); 32]).unwrap()[31].is_some()),
+        "peek" => counted_loop(1, || is_right(cache.peek(key()).unwrap())),
+        "miss" => counted_loop(1, || cache.get(key()).unwrap().is_none()),
+        "field" => counted_loop(1, || is_right(cache.get_field(key(), "field").unwrap())),
+        _ => counted_loop(1, || is_right(cache.get(key()).unwrap())),
+    }
+}
+
+/// The first read, which finds the arena, is lost among the rest.
+#[inline(never)]
+fn counted_loop(reads_per_call: usize, mut is_right: impl FnMut() -> bool) {
+    for _ in 0..READS / reads_per_call {
+        assert!(is_right());
+    }
+}

@@ -1,0 +1,316 @@
+//! The common read: a value at the first tag that matches its key's, or no such tag.
+//!
+//! A hit on a large cache is two waits for memory. They overlap those of the reads after it only if
+//! all fit into the processor's window together, so this path counts instructions. It makes one
+//! attempt, has one way to fail, and makes no call until the value is certain.
+
+use std::cell::Cell;
+use std::mem::MaybeUninit;
+
+use crate::bucket::{self, Bucket, Slot, Tags};
+use crate::header::{TableWord, flag};
+use crate::item::{self, Item, Marks, Shape};
+use crate::key::{Hasher, Key};
+use crate::lookup::{Arena, MAX_PROBE_BUCKETS};
+use crate::read::{Lent, MAX_RACING_COPY_BYTES};
+use crate::reader_page::{Lane, PinCursor, ReadRecord};
+use crate::sync::{AtomicU64, Safeguard, load};
+use crate::types::Chunks;
+use crate::{Facts, Offset, Time, Version, bytes, clock};
+
+/// Cache lines of an item that are loaded together, before its length is known.
+const PREFETCHED_LINES: usize = 4;
+
+/// For a read that is inlined into its caller: only a hit in the home bucket is an answer.
+pub const AT_HOME: bool = false;
+/// For a read that goes on to later buckets, and can conclude a miss.
+pub const ANYWHERE: bool = true;
+
+/// More than the longest key that is read [`AT_HOME`], by as much as the compiler needs to see so.
+const WINDOW_KEY_BYTES: usize = if cfg!(loom) { 8 } else { 128 };
+const WINDOW_VALUE_BITS: u32 = if cfg!(loom) { 5 } else { 16 };
+/// A read [`AT_HOME`] sees this much from the start of an item, so it needs no other bounds check.
+const WINDOW_WORDS: usize = item::size(WINDOW_KEY_BYTES, 1 << WINDOW_VALUE_BITS) / 8;
+
+/// A hit or a miss, or `None` where this path cannot tell.
+pub type Answer<T> = Option<Option<T>>;
+
+/// An item that may be the key's, and the sequence that vouches for it.
+#[derive(Clone, Copy)]
+struct Lead<'a> {
+    bucket: &'a Bucket,
+    sequence: u64,
+    offset: Offset,
+    /// From the item to the end of the arena.
+    words: &'a [AtomicU64],
+}
+
+/// One thread's way into an arena. It keeps what the header said, and a read counts only if the
+/// header still says so afterwards. When a read gives `None`, call [`Shortcut::renew`] and
+/// read through [`Shortcut::arena`].
+#[derive(Debug)]
+pub struct Shortcut<'a> {
+    hasher: Hasher,
+    arena: Arena<'a>,
+    chunks: Chunks<'a>,
+    lane: Lane<'a>,
+    pins: PinCursor<'a>,
+    table: Cell<TableWord>,
+    buckets: Cell<&'a [Bucket]>,
+    /// The flags that this build knows, without `COPY_READS`.
+    flags: Cell<u64>,
+    /// The marks that leave nothing to do. Under a freshness deadline no item has them.
+    settled: Cell<Marks>,
+    fresh_until: Cell<Time>,
+}
+
+impl<'a> Shortcut<'a> {
+    /// Looks at the header for the first time.
+    pub fn new(arena: Arena<'a>, hasher: Hasher, lane: Lane<'a>) -> Self {
+        let shortcut = Self {
+            hasher,
+            arena,
+            chunks: Chunks::new(arena.words()),
+            lane,
+            pins: PinCursor::new(lane),
+            table: Cell::new(TableWord(0)),
+            buckets: Cell::new(&[]),
+            flags: Cell::new(0),
+            settled: Cell::new(Marks::HOT),
+            fresh_until: Cell::new(Time::MAX),
+        };
+        shortcut.look_at_header();
+        shortcut
+    }
+
+    /// The arena, for the reads that this path does not take.
+    #[inline(always)]
+    pub fn arena(&self) -> Arena<'a> {
+        self.arena
+    }
+
+    /// The arena's hasher.
+    #[inline(always)]
+    pub fn hasher(&self) -> &Hasher {
+        &self.hasher
+    }
+
+    /// The thread's lane.
+    #[inline(always)]
+    pub fn lane(&self) -> Lane<'a> {
+        self.lane
+    }
+
+    /// Catches up with the header, so that the next read need not fail for the same reason.
+    #[inline(always)]
+    pub fn renew(&self) {
+        if self.arena.table() != self.table.get()
+            || tolerated(self.arena.flags()) != self.flags.get()
+            || self.is_bound() && self.arena.fresh_until() != self.fresh_until.get()
+        {
+            self.look_at_header();
+        }
+    }
+
+    /// [`Shortcut::lend`] tries one pin. This moves on from it if it is in use.
+    #[inline(always)]
+    pub fn find_pin(&self) {
+        self.pins.advance(self.lane);
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn look_at_header(&self) {
+        self.flags.set(tolerated(self.arena.flags()));
+        self.fresh_until.set(self.arena.fresh_until());
+        self.table.set(self.arena.table());
+        Safeguard::SeeSlots.fence();
+        self.buckets.set(self.arena.buckets_of(self.table.get()));
+        self.settled.set(if self.is_bound() { Marks::IMPOSSIBLE } else { Marks::HOT });
+    }
+
+    /// Starts loading the key's home bucket.
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, key: &Key<'_>) {
+        let buckets = self.buckets.get();
+        bytes::prefetch(buckets, key.hash.position().home(buckets.len()));
+    }
+
+    /// Starts loading the item that the key's home bucket suggests.
+    #[inline(always)]
+    pub fn prefetch_item(&self, key: &Key<'_>) {
+        if let Some(Some(lead)) = self.lead::<AT_HOME>(key) {
+            bytes::prefetch(lead.words, 0);
+            prefetch_chunk(lead.words, 0);
+        }
+    }
+
+    /// Borrows the key's value.
+    #[inline(always)]
+    pub fn lend<const FAR: bool>(&self, key: &Key<'_>) -> Answer<(Lent<'a>, Facts)> {
+        let pin = self.pins.free_pin()?;
+        let Some(lead) = self.lead::<FAR>(key)? else { return self.miss() };
+        prefetch_chunk(lead.words, 0);
+        pin.hold(lead.offset);
+        let (value, len, facts) =
+            self.follow::<FAR>(lead, key, 0, |_, _| self.lane.pinning_allowed())?;
+        Some(Some((Lent::new(value, len, pin), facts)))
+    }
+
+    /// Replaces the contents of `buffer` with the key's value, or leaves it empty.
+    #[inline(always)]
+    pub fn copy<const FAR: bool>(&self, key: &Key<'_>, buffer: &mut Vec<u8>) -> Answer<Facts> {
+        buffer.clear();
+        let Some(lead) = self.lead::<FAR>(key)? else { return self.miss() };
+        prefetch_chunk(lead.words, 0);
+        let copy =
+            |value: &_, len| len <= MAX_RACING_COPY_BYTES && bytes::copy_racing(value, len, buffer);
+        let Some((.., facts)) = self.follow::<FAR>(lead, key, flag::COPY_READS, copy) else {
+            buffer.clear();
+            return None;
+        };
+        Some(Some(facts))
+    }
+
+    /// [`Shortcut::copy`] for memory that is not a vector. It gives the value's length too. What it
+    /// has copied but cannot validate, it overwrites with zeros.
+    #[inline(always)]
+    pub fn copy_to<const FAR: bool>(
+        &self,
+        key: &Key<'_>,
+        target: &mut [MaybeUninit<u8>],
+    ) -> Answer<(usize, Facts)> {
+        let Some(lead) = self.lead::<FAR>(key)? else { return self.miss() };
+        prefetch_chunk(lead.words, 0);
+        let mut copied = 0;
+        let copy = |value: &_, len| {
+            let target = target.get_mut(..len).filter(|_| len <= MAX_RACING_COPY_BYTES);
+            target.is_some_and(|target| {
+                copied = len;
+                bytes::copy_racing_to(value, target)
+            })
+        };
+        let Some((_, len, facts)) = self.follow::<FAR>(lead, key, flag::COPY_READS, copy) else {
+            target[..copied].fill(MaybeUninit::new(0));
+            return None;
+        };
+        Some(Some((len, facts)))
+    }
+
+    /// Where the first matching tag on the key's path leads. It gives up at the table's end.
+    #[inline(always)]
+    fn lead<const FAR: bool>(&self, key: &Key<'_>) -> Answer<Lead<'a>> {
+        let buckets = self.buckets.get();
+        let home = key.hash.position().home(buckets.len());
+        for index in home..home + if FAR { MAX_PROBE_BUCKETS } else { 1 } {
+            let bucket = buckets.get(index)?;
+            let sequence = load(&bucket[bucket::SEQUENCE]);
+            Safeguard::SeeSlots.fence();
+            let tags = Tags(load(&bucket[bucket::TAGS]));
+            if let Some(slot) = tags.first_matching(key.hash) {
+                let slot = Slot(load(bucket.get(bucket::FIRST_SLOT + slot)?));
+                Safeguard::SeeItem.fence();
+                let (offset, words) = self.chunks.at(slot.without(key.hash.position()))?;
+                return Some(Some(Lead { bucket, sequence, offset, words }));
+            }
+            if FAR && !tags.overflowed() {
+                return Some(None);
+            }
+        }
+        None
+    }
+
+    /// Concludes a probe that met no matching tag.
+    #[inline(always)]
+    fn miss<T>(&self) -> Answer<T> {
+        Safeguard::BeforeValidate.fence();
+        let is_final =
+            self.flags.get() == 0 && self.header_is_unchanged(self.arena, flag::COPY_READS);
+        is_final.then(|| self.lane.count_miss()).map(|()| None)
+    }
+
+    /// Examines an item, with the steps and fences of [`Arena::find`]. It gives the words that begin
+    /// with the value, and the value's length, which `take` is given too.
+    #[inline(always)]
+    fn follow<const FAR: bool>(
+        &self,
+        lead: Lead<'a>,
+        key: &Key<'_>,
+        ignored_flags: u64,
+        take: impl FnOnce(&'a [AtomicU64], usize) -> bool,
+    ) -> Option<(&'a [AtomicU64], usize, Facts)> {
+        let (words, len_bits) = if FAR {
+            (lead.words, Shape::VALUE_BITS)
+        } else {
+            (lead.words.get(..WINDOW_WORDS)?, WINDOW_VALUE_BITS)
+        };
+        let item = Item::first_in(words)?;
+        let (format, len) = item.shape().value_under(key, len_bits)?;
+        let value = item.after_key(key.bytes.len(), len)?;
+        if !item.starts_with(key.bytes) || !take(value, len) {
+            return None;
+        }
+        let (version, marks, arena) = (item.version(), item.marks(), self.arena);
+        if version.0 < arena.floor(key.region) {
+            return None;
+        }
+        Safeguard::BeforeValidate.fence();
+        let is_certain = (load(&lead.bucket[bucket::SEQUENCE]) == lead.sequence
+            || Safeguard::SequenceCheck.is_removed())
+            && self.header_is_unchanged(arena, ignored_flags);
+        if !is_certain || marks != self.settled.get() && !self.settle(lead.offset, version, marks) {
+            return None;
+        }
+        self.lane.count_hit();
+        Some((value, len, Facts::new(version, marks.deadline(), format, false)))
+    }
+
+    #[inline(always)]
+    fn header_is_unchanged(&self, arena: Arena<'_>, ignored_flags: u64) -> bool {
+        (arena.table() == self.table.get() || Safeguard::TableCheck.is_removed())
+            && arena.flags() & !ignored_flags == self.flags.get()
+            && arena.is_open()
+    }
+
+    /// Checks the deadlines of a validated item, and records the read if the item is not known to be
+    /// hot. A deadline that has not passed now had not passed then.
+    #[cold]
+    #[inline(never)]
+    fn settle(&self, offset: Offset, version: Version, marks: Marks) -> bool {
+        let mut deadline = marks.deadline();
+        if self.is_bound() {
+            // Only a time loaded before the probe vouches for it, and it may have been taken back.
+            let fresh_until = self.fresh_until.get();
+            if self.arena.fresh_until() != fresh_until {
+                return false;
+            }
+            deadline = Some(deadline.map_or(fresh_until, |deadline| deadline.min(fresh_until)));
+        }
+        if !marks.is_ordinary() || deadline.is_some_and(clock::has_passed) {
+            return false;
+        }
+        if marks.heat() < Marks::MAX_HEAT {
+            self.lane.record(ReadRecord::new(offset, version));
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn is_bound(&self) -> bool {
+        self.flags.get() & flag::FRESHNESS_BOUND != 0
+    }
+}
+
+/// A header with any other flag never matches what a shortcut keeps.
+#[inline(always)]
+fn tolerated(flags: u64) -> u64 {
+    flags & flag::KNOWN & !flag::COPY_READS
+}
+
+/// Starts loading the lines after the first of the item at word `at`.
+#[inline(always)]
+pub(crate) fn prefetch_chunk(words: &[AtomicU64], at: usize) {
+    for line in 1..PREFETCHED_LINES {
+        bytes::prefetch(words, at + 8 * line);
+    }
+}
