@@ -61,23 +61,13 @@ impl AsyncClient {
         })
     }
 
-    #[inline(never)]
-    fn try_get(&self, key: &[u8]) -> Option<Option<Value>> {
-        self.handle.try_get(key)
-    }
-
-    #[inline(never)]
-    fn try_get_into(&self, key: &[u8], buffer: &mut Vec<u8>) -> Option<Option<Metadata>> {
-        self.handle.try_get_into(key, buffer)
-    }
-
     /// See [`Client::get`].
     #[inline]
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         if let Some(value) = self.handle.get_quickly(key.as_ref()) {
             return Ok(Some(value));
         }
-        match self.try_get(key.as_ref()) {
+        match self.handle.try_get(key.as_ref()) {
             Some(answer) => Ok(answer),
             // Boxed, so that the future of a hit stays small.
             None => Box::pin(self.handle.get(key.as_ref())).await,
@@ -94,7 +84,7 @@ impl AsyncClient {
         if let Some(metadata) = self.handle.get_into_quickly(key.as_ref(), buffer) {
             return Ok(Some(metadata));
         }
-        match self.try_get_into(key.as_ref(), buffer) {
+        match self.handle.try_get_into(key.as_ref(), buffer) {
             Some(answer) => Ok(answer),
             None => Box::pin(self.handle.get_into(key.as_ref(), buffer)).await,
         }

@@ -38,7 +38,7 @@ impl Client {
     }
 
     /// Reads a key without copying its value.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         let key = key.as_ref();
         match self.0.get_quickly(key) {
@@ -48,7 +48,7 @@ impl Client {
     }
 
     /// Replaces the contents of `buffer` with the key's value. After a miss or an error it is empty.
-    #[inline]
+    #[inline(always)]
     pub fn get_into(
         &self,
         key: impl AsRef<[u8]>,
@@ -305,7 +305,21 @@ impl Client {
     #[cold]
     #[inline(never)]
     pub(crate) fn get_slowly(&self, key: &[u8]) -> Result<Option<Value>> {
-        self.0.try_get(key).map_or_else(|| run_blocking(self.0.get(key)), Ok)
+        if self.0.region().is_some() {
+            return self.get_in_region(key);
+        }
+        self.0.get_by_shortcut::<false>(key).map_or_else(|| self.get_at_length(key), Ok)
+    }
+
+    #[inline(never)]
+    fn get_in_region(&self, key: &[u8]) -> Result<Option<Value>> {
+        self.0.get_by_shortcut::<true>(key).map_or_else(|| self.get_at_length(key), Ok)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_at_length(&self, key: &[u8]) -> Result<Option<Value>> {
+        self.0.get_by_lookup(key).map_or_else(|| run_blocking(self.0.get(key)), Ok)
     }
 
     #[cold]
@@ -317,8 +331,24 @@ impl Client {
     #[cold]
     #[inline(never)]
     fn get_into_slowly(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<Option<Metadata>> {
+        if self.0.region().is_some() {
+            return self.get_into_in_region(key, buffer);
+        }
+        let answer = self.0.get_into_by_shortcut::<false>(key, buffer);
+        answer.map_or_else(|| self.get_into_at_length(key, buffer), Ok)
+    }
+
+    #[inline(never)]
+    fn get_into_in_region(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<Option<Metadata>> {
+        let answer = self.0.get_into_by_shortcut::<true>(key, buffer);
+        answer.map_or_else(|| self.get_into_at_length(key, buffer), Ok)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_into_at_length(&self, key: &[u8], buffer: &mut Vec<u8>) -> Result<Option<Metadata>> {
         self.0
-            .try_get_into(key, buffer)
+            .get_into_by_lookup(key, buffer)
             .map_or_else(|| run_blocking(self.0.get_into(key, buffer)), Ok)
     }
 }

@@ -23,15 +23,8 @@ pub(crate) fn answer<T>(lookup: Lookup<T>) -> Answer<T> {
     }
 }
 
-/// Whether a read of this key is inlined into its caller. From 17 to 32 bytes, hashing and
-/// comparing a key take no branch.
-#[inline(always)]
-fn is_inlined(key: &[u8]) -> bool {
-    key.len().wrapping_sub(17) <= 32 - 17
-}
-
 impl Handle {
-    /// The part of `get` that is inlined into callers. After `None`, call [`Handle::try_get`].
+    /// The part of `get` that is inlined into callers.
     #[inline(always)]
     pub(crate) fn get_quickly(&self, key: &[u8]) -> Option<Value> {
         self.read_inlined(
@@ -51,50 +44,54 @@ impl Handle {
         .map(Metadata)
     }
 
+    /// Within each of two ranges of length, hashing and comparing a key take no loop or branch, so
+    /// each gets its own copy of the read.
     #[inline(always)]
+    #[expect(clippy::if_same_then_else, reason = "the compiler knows more in each arm")]
     pub(crate) fn read_inlined<T>(
         &self,
         key: &[u8],
-        read: impl FnOnce(Quick<'_>, &Key<'_>) -> Answer<T>,
+        mut read: impl FnMut(Quick<'_>, &Key<'_>) -> Answer<T>,
     ) -> Option<T> {
-        if !is_inlined(key) {
-            return None;
-        }
         self.read_again(
             #[inline(always)]
-            |quick| read(quick, &quick.key(Region::DEFAULT, key))?,
+            |quick| {
+                if key.len().wrapping_sub(17) <= 32 - 17 {
+                    read(quick, &quick.key(Region::DEFAULT, key))?
+                } else if key.len().wrapping_sub(8) <= 16 - 8 {
+                    read(quick, &quick.key(Region::DEFAULT, key))?
+                } else {
+                    None
+                }
+            },
         )
     }
 
-    /// The shortcut, for any key in any region. If it has no answer, it is made ready for the next read.
+    /// The whole shortcut. `NAMED` must say whether the handle has a region, so that the two cases
+    /// can be functions of their own, each with its values in registers.
     #[inline(always)]
-    fn read_by_shortcut<T>(
+    fn read_by_shortcut<const NAMED: bool, T>(
         &self,
         key: &[u8],
-        mut read: impl FnMut(Quick<'_>, &Key<'_>) -> Answer<T>,
+        read: impl FnOnce(Quick<'_>, &Key<'_>) -> Answer<T>,
     ) -> Answer<T> {
         self.arenas.read_quickly(
             #[inline(always)]
-            |quick| {
-                let answer = match self.region() {
-                    None => read(quick, &quick.key(Region::DEFAULT, key)),
-                    Some(region) => region.read_quickly(
-                        quick.arena(),
-                        #[inline(always)]
-                        |region| read(quick, &quick.key(region, key)),
-                    ),
-                };
-                if answer.is_none() {
-                    quick.renew();
-                }
-                answer
+            |quick| match self.region() {
+                None if !NAMED => read(quick, &quick.key(Region::DEFAULT, key)),
+                Some(region) if NAMED => region.read_quickly(
+                    quick.arena(),
+                    #[inline(always)]
+                    |region| read(quick, &quick.key(region, key)),
+                ),
+                _ => None,
             },
         )
     }
 
     #[inline(always)]
-    fn get_by_shortcut(&self, key: &[u8]) -> Answer<Value> {
-        self.read_by_shortcut(
+    pub(crate) fn get_by_shortcut<const NAMED: bool>(&self, key: &[u8]) -> Answer<Value> {
+        self.read_by_shortcut::<NAMED, _>(
             key,
             #[inline(always)]
             |quick, key| {
@@ -104,23 +101,45 @@ impl Handle {
         )
     }
 
-    /// The answer of the arena that this thread read last, if it has one. Callers are not inlined.
     #[inline(always)]
-    pub(crate) fn try_get(&self, key: &[u8]) -> Answer<Value> {
-        self.get_by_shortcut(key)
-            .or_else(|| answer(self.arenas.read(|view| self.look_up(view, key))))
-    }
-
-    #[inline(always)]
-    pub(crate) fn try_get_into(&self, key: &[u8], buffer: &mut Vec<u8>) -> Answer<Metadata> {
-        let quickly = self.read_by_shortcut(
+    pub(crate) fn get_into_by_shortcut<const NAMED: bool>(
+        &self,
+        key: &[u8],
+        buffer: &mut Vec<u8>,
+    ) -> Answer<Metadata> {
+        self.read_by_shortcut::<NAMED, _>(
             key,
             #[inline(always)]
-            |quick, key| quick.copy::<ANYWHERE>(key, buffer),
-        );
-        let answer = quickly
-            .or_else(|| answer(self.arenas.read(|view| self.look_up_into(view, key, buffer))));
-        answer.map(|facts| facts.map(Metadata))
+            |quick, key| Some(quick.copy::<ANYWHERE>(key, buffer)?.map(Metadata)),
+        )
+    }
+
+    /// The full lookup, in the arena that this thread read last.
+    #[inline(never)]
+    pub(crate) fn get_by_lookup(&self, key: &[u8]) -> Answer<Value> {
+        answer(self.arenas.read(|view| self.look_up(view.renewed(), key)))
+    }
+
+    #[inline(never)]
+    pub(crate) fn get_into_by_lookup(&self, key: &[u8], buffer: &mut Vec<u8>) -> Answer<Metadata> {
+        answer(
+            self.arenas.read(|view| self.look_up_into(view.renewed(), key, buffer)).map(Metadata),
+        )
+    }
+
+    /// Both the shortcut and the full lookup.
+    #[inline(never)]
+    pub(crate) fn try_get(&self, key: &[u8]) -> Answer<Value> {
+        let answer = self.get_by_shortcut::<false>(key);
+        answer.or_else(|| self.get_by_shortcut::<true>(key)).or_else(|| self.get_by_lookup(key))
+    }
+
+    #[cfg(any(feature = "tokio", feature = "bindings"))]
+    #[inline(never)]
+    pub(crate) fn try_get_into(&self, key: &[u8], buffer: &mut Vec<u8>) -> Answer<Metadata> {
+        self.get_into_by_shortcut::<false>(key, buffer)
+            .or_else(|| self.get_into_by_shortcut::<true>(key, buffer))
+            .or_else(|| self.get_into_by_lookup(key, buffer))
     }
 
     /// Checks the version first, so that an unchanged value is neither pinned nor copied.
@@ -170,7 +189,7 @@ impl Handle {
 
     /// Never attaches, so that it never waits.
     pub(crate) fn peek(&self, key: &[u8]) -> Result<Option<Value>> {
-        if let Some(answer) = self.get_by_shortcut(key) {
+        if let Some(answer) = self.get_quickly(key).map(Some).or_else(|| self.try_get(key)) {
             return Ok(answer);
         }
         match self.read_current(|view| self.look_up(view, key)) {

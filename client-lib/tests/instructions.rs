@@ -14,16 +14,16 @@ const READS: usize = 64_000;
 /// Each case, and the most instructions for one read with its loop. They are about a tenth above
 /// the counts on x86-64, to leave room for another compiler.
 const BUDGETS: [(&str, usize); 10] = [
-    ("get", 999),
-    ("get_into", 999),
-    ("get_many", 999),
-    ("peek", 999),
-    ("miss", 999),
-    ("short key", 999),
-    ("long key", 999),
-    ("deadline", 999),
-    ("region", 999),
-    ("field", 999),
+    ("get", 160),
+    ("get_into", 200),
+    ("get_many", 360),
+    ("peek", 250),
+    ("miss", 220),
+    ("short key", 160),
+    ("long key", 350),
+    ("deadline", 260),
+    ("region", 345),
+    ("field", 940),
 ];
 
 struct Daemon(Child);

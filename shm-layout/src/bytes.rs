@@ -45,8 +45,15 @@ macro_rules! copy_32 {
 #[inline(always)]
 pub fn starts_with(words: &[AtomicU64], bytes: &[u8]) -> bool {
     #[cfg(all(target_arch = "x86_64", not(loom)))]
-    if bytes.len() >= BLOCK_BYTES {
+    if bytes.len() > BLOCK_BYTES {
         return bytes.len() <= size_of_val(words) && starts_with_blocks(words, bytes);
+    }
+    if let (Some(first), Some(last), [low, high, ..], ..=16) =
+        (bytes.first_chunk(), bytes.last_chunk(), words, bytes.len())
+    {
+        let shift = 8 * (16 - bytes.len()) as u32;
+        return load(low) == u64::from_le_bytes(*first)
+            && (shift == u64::BITS || load(high) == u64::from_le_bytes(*last) >> shift);
     }
     let (whole, tail) = bytes.as_chunks::<8>();
     let Some((words, rest)) = words.split_at_checked(whole.len()) else { return false };

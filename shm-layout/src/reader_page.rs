@@ -234,10 +234,15 @@ impl<'a> PinCursor<'a> {
     /// Moves from a pin that is in use to the next free one of the same lane.
     #[inline(always)]
     pub(crate) fn advance(&self, lane: Lane<'a>) {
-        if is_free(self.pin.get()) {
-            return;
+        if !is_free(self.pin.get()) {
+            self.seek(lane.lendable());
         }
-        let (pins, mut index) = (lane.lendable(), self.index.get());
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn seek(&self, pins: &'a [AtomicU64]) {
+        let mut index = self.index.get();
         for _ in 1..pins.len() {
             index = if index + 1 < pins.len() { index + 1 } else { 0 };
             if is_free(&pins[index]) {

@@ -202,7 +202,8 @@ impl<'a> Shortcut<'a> {
     fn lead<const FAR: bool>(&self, key: &Key<'_>) -> Answer<Lead<'a>> {
         let buckets = self.buckets.get();
         let home = key.hash.position().home(buckets.len());
-        for index in home..home + if FAR { MAX_PROBE_BUCKETS } else { 1 } {
+        let mut index = home;
+        loop {
             let bucket = buckets.get(index)?;
             let sequence = load(&bucket[bucket::SEQUENCE]);
             Safeguard::SeeSlots.fence();
@@ -216,8 +217,11 @@ impl<'a> Shortcut<'a> {
             if FAR && !tags.overflowed() {
                 return Some(None);
             }
+            index += 1;
+            if !FAR || index - home == MAX_PROBE_BUCKETS {
+                return None;
+            }
         }
-        None
     }
 
     /// Concludes a probe that met no matching tag.

@@ -64,6 +64,13 @@ impl<'a> View<'a> {
         Self { arena, hasher, quick: None }
     }
 
+    /// For a read that the shortcut had no answer to, so that it has one next time.
+    #[inline(always)]
+    pub(crate) fn renewed(self) -> Self {
+        self.quick.inspect(|quick| quick.renew());
+        self
+    }
+
     #[inline(always)]
     fn lane(&self) -> Option<Lane<'a>> {
         self.quick.map(|quick| quick.lane())
