@@ -60,7 +60,8 @@ impl Handle {
             let prefix = flush[frame::LENGTH_BYTES..flush.len() - 1].into();
             Arc::new(Scope { region: NamedRegion::new(name), prefix })
         });
-        Ok(Self { ticket: Ticket::VOID, shared: Arc::clone(&self.shared), scope })
+        let ticket = if scope.is_none() { self.arenas.ticket() } else { Ticket::VOID };
+        Ok(Self { ticket, shared: Arc::clone(&self.shared), scope })
     }
 
     /// `None` for `default`.

@@ -70,7 +70,7 @@ impl Handle {
     /// The whole shortcut. `NAMED` must say whether the handle has a region, so that the two cases
     /// can be functions of their own, each with its values in registers.
     #[inline(always)]
-    fn read_by_shortcut<const NAMED: bool, T>(
+    pub(crate) fn read_by_shortcut<const NAMED: bool, T>(
         &self,
         key: &[u8],
         read: impl FnOnce(Quick<'_>, &Key<'_>) -> Answer<T>,

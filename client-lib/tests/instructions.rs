@@ -13,11 +13,13 @@ use localcached_client::{Client, Format, SetOptions, Value};
 const READS: usize = 64_000;
 /// Each case, and the most instructions for one read with its loop. They are about a tenth above
 /// the counts on x86-64, to leave room for another compiler.
-const BUDGETS: [(&str, usize); 10] = [
+const BUDGETS: [(&str, usize); 12] = [
     ("get", 160),
     ("get_into", 200),
     ("get_many", 360),
     ("peek", 250),
+    ("two held", 180),
+    ("default", 160),
     ("miss", 220),
     ("short key", 160),
     ("long key", 350),
@@ -79,7 +81,11 @@ fn start_daemon(socket: &Path) -> Daemon {
 }
 
 fn read(case: &str, cache: &Client) {
-    let cache = &if case == "region" { cache.region("named").unwrap() } else { cache.clone() };
+    let cache = &match case {
+        "region" => cache.region("named").unwrap(),
+        "default" => cache.region("default").unwrap(),
+        _ => cache.clone(),
+    };
     let key = match case {
         "short key" => format!("b:i:{:08}", 7),
         "long key" => format!("bench:item:{:053}", 7),
@@ -102,6 +108,10 @@ fn read(case: &str, cache: &Client) {
         "get_into" => counted_loop(1, || cache.get_into(key(), &mut buffer).unwrap().is_some()),
         "get_many" => counted_loop(32, || cache.get_many(&[key(); 32]).unwrap()[31].is_some()),
         "peek" => counted_loop(1, || is_right(cache.peek(key()).unwrap())),
+        "two held" => counted_loop(2, || {
+            let first = cache.get(key()).unwrap();
+            is_right(cache.get(key()).unwrap()) && is_right(first)
+        }),
         "miss" => counted_loop(1, || cache.get(key()).unwrap().is_none()),
         "field" => counted_loop(1, || is_right(cache.get_field(key(), "field").unwrap())),
         _ => counted_loop(1, || is_right(cache.get(key()).unwrap())),

@@ -1,9 +1,14 @@
 //! Moves the arena into huge pages, a block at a time, off the thread that serves.
 
 use std::collections::BTreeSet;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
+use std::sync::mpsc;
+use std::thread;
 use std::time::{Duration, Instant};
 
+use localcached_store::WholeBlock;
+use tokio::sync::oneshot;
+use tokio::time::sleep;
 use tracing::{debug, warn};
 
 use crate::cache::Cache;
@@ -12,33 +17,48 @@ use crate::cache::Cache;
 const ROUND: Duration = Duration::from_secs(1);
 /// Each move is followed by a pause this many times as long, so that few reads meet one.
 const PAUSE_PER_MOVE: u32 = 4;
+/// Each failure doubles a wait, up to this, since the kernel may have worked hard to find a page.
+const MAX_WAIT: Duration = Duration::from_secs(60);
+/// The kernel is taken to have no huge pages for us if it calls this many moves invalid, and has
+/// made none. One alone may have met a block that was losing its memory.
+const MAX_REFUSALS: usize = 3;
 
-pub async fn run(cache: Cache) {
-    let mut waiting = BTreeSet::new();
+type Move = (WholeBlock, oneshot::Sender<io::Result<()>>);
+
+pub fn start(cache: Cache) -> io::Result<()> {
+    let (mover, moves) = mpsc::channel::<Move>();
+    thread::Builder::new().name("huge-pages".into()).spawn(move || {
+        moves.into_iter().for_each(|(block, outcome)| _ = outcome.send(block.make_huge()));
+    })?;
+    tokio::spawn(run(cache, mover));
+    Ok(())
+}
+
+async fn run(cache: Cache, mover: mpsc::Sender<Move>) -> Option<()> {
+    let (mut waiting, mut wait) = (BTreeSet::new(), ROUND);
+    let (mut has_moved, mut refusals) = (false, 0);
     loop {
-        tokio::time::sleep(ROUND).await;
-        let mut filled = cache.take_filled_blocks();
-        waiting.retain(|block| !filled.contains(block));
-        while let Some(block) = waiting.pop_first() {
+        sleep(ROUND).await;
+        let mut later = cache.take_filled_blocks();
+        for block in &waiting - &later {
             let Some(whole) = cache.whole_block(block) else { continue };
-            let start = Instant::now();
-            let Ok(moved) = tokio::task::spawn_blocking(move || whole.make_huge()).await else {
-                return;
+            let ((sender, outcome), start) = (oneshot::channel(), Instant::now());
+            mover.send((whole, sender)).ok()?;
+            let Err(error) = outcome.await.ok()? else {
+                (has_moved, wait) = (true, ROUND);
+                sleep(start.elapsed() * PAUSE_PER_MOVE).await;
+                continue;
             };
-            match moved {
-                Ok(()) => tokio::time::sleep(start.elapsed() * PAUSE_PER_MOVE).await,
-                // A block that lost its memory meanwhile is refused in the same words.
-                Err(_) if cache.whole_block(block).is_none() => {}
-                Err(error) if error.kind() == ErrorKind::InvalidInput => {
-                    return warn!("--huge-pages has no effect: the kernel refuses them ({error})");
-                }
-                Err(error) => {
-                    debug!("no huge page to be had for now: {error}");
-                    filled.insert(block);
-                    break;
-                }
+            refusals += usize::from(error.kind() == ErrorKind::InvalidInput);
+            if !has_moved && refusals >= MAX_REFUSALS {
+                warn!("--huge-pages has no effect: the kernel refuses them ({error})");
+                return None;
             }
+            debug!("a block stays in small pages for now: {error}");
+            later.insert(block);
+            sleep(wait).await;
+            wait = MAX_WAIT.min(2 * wait);
         }
-        waiting.append(&mut filled);
+        waiting = later;
     }
 }

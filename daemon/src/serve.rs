@@ -70,7 +70,7 @@ pub fn run(config: &Config) -> Result<()> {
         memory::watch(cache.clone(), sensor, budget.marks, budget.max_memory, config.pressure_poll)?;
         tokio::spawn(upkeep::run(cache.clone()));
         if config.huge_pages {
-            tokio::spawn(huge_pages::run(cache.clone()));
+            huge_pages::start(cache.clone()).context("cannot start the thread for --huge-pages")?;
         }
         let committing = tokio::spawn(cache.clone().commit_changes());
         tokio::spawn(cache.clone().follow_upstream());

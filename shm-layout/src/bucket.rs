@@ -55,7 +55,7 @@ impl Tags {
 
     /// The first of [`Tags::matching`] for the hash's tag, in fewer instructions.
     #[inline(always)]
-    pub fn first_matching(self, hash: Hash) -> Option<usize> {
+    pub(crate) fn first_matching(self, hash: Hash) -> Option<usize> {
         #[cfg(target_arch = "x86_64")]
         {
             let slots = crate::bytes::equal_nonzero_bytes(self.0, hash.0) & ((1 << SLOTS) - 1);

@@ -43,7 +43,7 @@ macro_rules! copy_32 {
 
 /// Whether `words`, which may be changing, begin with `bytes` as [`store`] writes them.
 #[inline(always)]
-pub fn starts_with(words: &[AtomicU64], bytes: &[u8]) -> bool {
+pub(crate) fn starts_with(words: &[AtomicU64], bytes: &[u8]) -> bool {
     #[cfg(all(target_arch = "x86_64", not(loom)))]
     if bytes.len() > BLOCK_BYTES {
         return bytes.len() <= size_of_val(words) && starts_with_blocks(words, bytes);
@@ -110,9 +110,13 @@ pub(crate) fn equal_nonzero_bytes(word: u64, wanted: u64) -> u32 {
 #[inline]
 pub fn store(words: &[AtomicU64], bytes: &[u8]) {
     let (whole, tail) = bytes.as_chunks::<8>();
-    for (word, chunk) in words[..whole.len()].iter().zip(whole) {
+    let put = |(word, chunk): (&AtomicU64, &[u8; 8])| {
         word.store(u64::from_le_bytes(*chunk), Ordering::Relaxed);
-    }
+    };
+    // The compiler neither widens nor unrolls atomic stores by itself.
+    let (to, from) = (words[..whole.len()].as_chunks::<8>(), whole.as_chunks::<8>());
+    to.0.iter().zip(from.0).for_each(|(to, from)| to.iter().zip(from).for_each(put));
+    to.1.iter().zip(from.1).for_each(put);
     if !tail.is_empty() {
         words[whole.len()].store(tail_word(bytes), Ordering::Relaxed);
     }
@@ -209,7 +213,7 @@ fn copy_to(words: &[AtomicU64], target: &mut [MaybeUninit<u8>]) {
 ///
 /// # Safety
 ///
-/// No process may write to `words` while the result lives.
+/// No process may write to those bytes while the result lives.
 #[cfg(not(loom))]
 #[inline(always)]
 pub unsafe fn frozen(words: &[AtomicU64], len: usize) -> &[u8] {

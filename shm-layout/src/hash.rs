@@ -10,9 +10,7 @@ use crate::key::{Hasher, Key};
 pub const MAX_FIELD_BYTES: usize = u16::MAX as usize;
 /// The greatest height of a root. Each level takes some twenty times the writes of the one below,
 /// so no tree gets there.
-pub const MAX_HEIGHT: u8 = 16;
-/// What a root takes before its node.
-pub const ROOT_HEADER_BYTES: usize = 16;
+pub(crate) const MAX_HEIGHT: u8 = 16;
 /// What a node takes before its fields or children.
 pub const NODE_HEADER_BYTES: usize = 1;
 /// What a field takes besides its name and its value.

@@ -47,10 +47,10 @@ pub mod flag {
 pub const WORDS: usize = word::FLOORS + Region::COUNT;
 
 /// The whole header.
-pub type Header = [AtomicU64; WORDS];
+pub(crate) type Header = [AtomicU64; WORDS];
 
 /// The bits of the liveness word that hold a thread id (`FUTEX_TID_MASK`).
-pub const LIVENESS_OWNER_MASK: u64 = 0x3fff_ffff;
+pub(crate) const LIVENESS_OWNER_MASK: u64 = 0x3fff_ffff;
 
 /// Names a table in one word: generation (35 bits), side (1) and bucket count (28).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

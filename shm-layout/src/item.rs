@@ -5,7 +5,7 @@ use crate::sync::{AtomicU64, Ordering, load};
 use crate::{Format, Offset, Region, Time, Version, bytes};
 
 /// The length of an item's header in words.
-pub const HEADER_WORDS: usize = 3;
+const HEADER_WORDS: usize = 3;
 /// The longest value, in bytes.
 pub const MAX_VALUE_BYTES: usize = (1 << Shape::VALUE_BITS) - 1;
 
@@ -206,7 +206,7 @@ impl Marks {
     pub const MAX_HEAT: u8 = 3;
     /// An ordinary item with no deadline, whose reads need no record.
     pub(crate) const HOT: Self = Self((Self::MAX_HEAT as u64) << Time::BITS);
-    /// No daemon gives an item these.
+    /// The layout reserves these, so that no item has them.
     pub(crate) const IMPOSSIBLE: Self = Self(u64::MAX);
     const KIND_SHIFT: u32 = Time::BITS + 2;
 
@@ -229,7 +229,7 @@ impl Marks {
 
     /// Whether this build understands the item.
     #[inline(always)]
-    pub fn is_ordinary(self) -> bool {
+    pub(crate) fn is_ordinary(self) -> bool {
         self.0 >> Self::KIND_SHIFT == 0
     }
 }

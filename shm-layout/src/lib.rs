@@ -5,7 +5,7 @@
 //!
 //! Shared memory is only ever seen as a slice of atomic words, indexed with bounds checks, so the
 //! lookup is safe code whatever the arena holds. Unsafe code is confined to [`mapping`], [`clock`],
-//! [`bytes`] and the constructor of [`reader_page::Lane`].
+//! [`bytes`], [`read::Lent::bytes`] and the constructor of [`reader_page::Lane`].
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
 compile_error!("localcached needs 64-bit little-endian Linux");

@@ -2,7 +2,6 @@
 
 use std::ffi::c_void;
 use std::io;
-use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::ptr::{self, NonNull};
@@ -39,7 +38,7 @@ pub struct Mapping {
     access: Access,
 }
 
-// SAFETY: the memory is reached only through atomics, and belongs to no thread.
+// SAFETY: the memory belongs to no thread, and is handed out only as atomics.
 unsafe impl Send for Mapping {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Mapping {}
@@ -58,9 +57,9 @@ impl Mapping {
         // SAFETY: `status` is valid to write and `fd` is open.
         check(unsafe { libc::fstat(fd, &mut status) })?;
 
-        let mapping = Self::one_page(access, libc::MAP_SHARED, fd)?
-            .grown_aligned(status.st_size as usize)?
-            .opened()?;
+        let len = status.st_size as usize;
+        let mapping =
+            Self::reserved(Self::aligned_room(len), len, access, libc::MAP_SHARED, fd)?.opened()?;
         mapping.set_inherited(false)?;
         Ok(mapping)
     }
@@ -98,7 +97,8 @@ impl Mapping {
     /// their bytes back.
     pub unsafe fn blank(&self) -> io::Result<()> {
         let (ours, len) = (self.start.as_ptr(), self.len);
-        let Ok(blank) = Self::reserved(len, self.access).and_then(Self::opened) else {
+        let reserved = Self::reserved(ptr::null_mut(), len, self.access, BLANK, -1);
+        let Ok(blank) = reserved.and_then(Self::opened) else {
             // There is no address space to spare. This needs none, but `mlockall` would fill it.
             let (protection, flags) = (self.access.protection(), BLANK | libc::MAP_FIXED);
             // SAFETY: this replaces only our own range, in one step, with memory of the same access.
@@ -119,7 +119,9 @@ impl Mapping {
     ///
     /// The mapping must be blanked, and no other thread may be using it.
     pub unsafe fn restore(&self, at: usize, bytes: &[u8]) -> io::Result<()> {
-        let first = at - at % page_bytes();
+        // SAFETY: `sysconf` has no preconditions.
+        let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let first = at - at % page_bytes;
         let pages = self.address_of(first..at.saturating_add(bytes.len()))?;
         let writable = Access::ReadWrite.protection();
         // SAFETY: the range lies inside the mapping, which is private memory by now.
@@ -129,45 +131,38 @@ impl Mapping {
         Ok(())
     }
 
+    /// Addresses that are not yet accessible, at `hint` if that is free.
+    ///
     /// Under `mlockall(MCL_FUTURE)` a new mapping counts toward the limit on locked memory, and is
-    /// filled at once if it is accessible. So each starts as one inaccessible page, is unlocked, and
-    /// only then grows and is opened up.
-    fn one_page(access: Access, flags: libc::c_int, fd: RawFd) -> io::Result<Self> {
-        // SAFETY: the kernel picks the address, so nothing is replaced.
-        let start = unsafe { libc::mmap(ptr::null_mut(), 1, libc::PROT_NONE, flags, fd, 0) };
-        let mapping = Self { start: check_address(start)?, len: 1, access };
-        // SAFETY: the page is our own.
-        unsafe { libc::munlock(start, 1) };
+    /// filled at once if it is accessible. So this maps one inaccessible page, unlocks it, and only
+    /// then grows it.
+    fn reserved(
+        hint: *mut c_void,
+        len: usize,
+        access: Access,
+        flags: libc::c_int,
+        fd: RawFd,
+    ) -> io::Result<Self> {
+        // SAFETY: without `MAP_FIXED`, nothing is replaced.
+        let start = unsafe { libc::mmap(hint, 1, libc::PROT_NONE, flags, fd, 0) };
+        let mut mapping = Self { start: check_address(start)?, len: 1, access };
+        // SAFETY: the page is our own, and nothing refers to it yet.
+        let grown = unsafe {
+            libc::munlock(start, 1);
+            libc::mremap(start, 1, len, libc::MREMAP_MAYMOVE)
+        };
+        (mapping.start, mapping.len) = (check_address(grown)?, len);
         Ok(mapping)
     }
 
-    /// Blank addresses, not yet accessible.
-    fn reserved(len: usize, access: Access) -> io::Result<Self> {
-        let mut blank = Self::one_page(access, BLANK, -1)?;
-        // SAFETY: the page is our own, and nothing refers to it yet.
-        let grown = unsafe { libc::mremap(blank.start.as_ptr(), 1, len, libc::MREMAP_MAYMOVE) };
-        (blank.start, blank.len) = (check_address(grown)?, len);
-        Ok(blank)
-    }
-
-    /// Grows one page at a multiple of [`HUGE_PAGE_BYTES`], the only place where the kernel can map
-    /// the file's huge pages whole.
-    fn grown_aligned(mut self, len: usize) -> io::Result<Self> {
-        let whole_len = len.next_multiple_of(page_bytes());
-        let room = ManuallyDrop::new(Self::reserved(whole_len + HUGE_PAGE_BYTES, self.access)?);
-        let before = room.start.as_ptr();
-        let skipped = before.addr().wrapping_neg() % HUGE_PAGE_BYTES;
-        let target = before.wrapping_byte_add(skipped);
-        let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
-        // SAFETY: all three ranges are parts of the room, and nothing refers to it or to our page. After
-        // a failure the middle one may be somebody else's already, so it is left alone.
-        let grown = unsafe {
-            libc::munmap(before, skipped);
-            libc::munmap(target.wrapping_byte_add(whole_len), HUGE_PAGE_BYTES - skipped);
-            libc::mremap(self.start.as_ptr(), 1, len, flags, target)
-        };
-        (self.start, self.len) = (check_address(grown)?, len);
-        Ok(self)
+    /// A multiple of [`HUGE_PAGE_BYTES`] with so much room after it, since only there can the kernel map
+    /// a file's huge pages whole. If another thread takes the room first, we lose only that.
+    fn aligned_room(len: usize) -> *mut c_void {
+        let len = len.saturating_add(HUGE_PAGE_BYTES);
+        let room = Self::reserved(ptr::null_mut(), len, Access::Read, BLANK, -1);
+        room.map_or(ptr::null_mut(), |room| {
+            room.start.as_ptr().map_addr(|start| start.next_multiple_of(HUGE_PAGE_BYTES))
+        })
     }
 
     fn opened(self) -> io::Result<Self> {
@@ -197,11 +192,6 @@ impl Drop for Mapping {
         // SAFETY: the range is our own, and every borrow of it has ended.
         unsafe { libc::munmap(self.start.as_ptr(), self.len) };
     }
-}
-
-fn page_bytes() -> usize {
-    // SAFETY: `sysconf` has no preconditions.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 fn check_address(address: *mut c_void) -> io::Result<NonNull<c_void>> {

@@ -74,8 +74,8 @@ impl<'a> ReaderPage<'a> {
     ///
     /// # Safety
     ///
-    /// `index` must be below [`LANES`], this thread must have opened that lane, and no other
-    /// thread may use it meanwhile. It may be used only with the arena whose daemon watches this
+    /// `index` must be below [`LANES`], that lane must be open, and only one thread at a
+    /// time may use it. It may be used only with the arena whose daemon watches this
     /// page. Otherwise a pin would not protect the bytes lent under it.
     #[allow(unsafe_code)]
     #[inline(always)]
@@ -209,48 +209,51 @@ impl<'a> Lane<'a> {
     }
 }
 
-/// The pin of a lane that is tried first. It moves only when that is in use, so a thread that holds
-/// many values does not pass over their pins again and again.
+/// The two pins of a lane that are tried first: two, since a caller often keeps one value while it
+/// reads the next. It moves only when both are in use, so a thread that holds many values does not
+/// pass over their pins again and again.
 #[derive(Debug)]
 pub(crate) struct PinCursor<'a> {
-    pin: Cell<&'a AtomicU64>,
-    index: Cell<usize>,
+    pair: Cell<[&'a AtomicU64; 2]>,
+    second: Cell<usize>,
 }
 
 impl<'a> PinCursor<'a> {
     pub(crate) fn new(lane: Lane<'a>) -> Self {
-        Self { pin: Cell::new(&lane.lendable()[0]), index: Cell::new(0) }
+        let cursor = Self { pair: Cell::new([&lane.lendable()[0]; 2]), second: Cell::new(0) };
+        cursor.point_at(lane.lendable(), 0);
+        cursor
     }
 
     #[inline(always)]
     pub(crate) fn free_pin(&self) -> Option<Pin<'a>> {
-        let pin = self.pin.get();
-        if !is_free(pin) {
-            return None;
-        }
-        Some(Pin(pin))
+        self.free().map(Pin)
     }
 
-    /// Moves from a pin that is in use to the next free one of the same lane.
+    /// Moves from pins that are in use to the next free one of the same lane.
     #[inline(always)]
     pub(crate) fn advance(&self, lane: Lane<'a>) {
-        if !is_free(self.pin.get()) {
+        if self.free().is_none() {
             self.seek(lane.lendable());
         }
+    }
+
+    #[inline(always)]
+    fn free(&self) -> Option<&'a AtomicU64> {
+        let pair: &Cell<[_]> = &self.pair;
+        pair.as_slice_of_cells().iter().map(Cell::get).find(|pin| is_free(pin))
     }
 
     #[cold]
     #[inline(never)]
     fn seek(&self, pins: &'a [AtomicU64]) {
-        let mut index = self.index.get();
-        for _ in 1..pins.len() {
-            index = if index + 1 < pins.len() { index + 1 } else { 0 };
-            if is_free(&pins[index]) {
-                self.pin.set(&pins[index]);
-                self.index.set(index);
-                return;
-            }
-        }
+        let mut others = (self.second.get() + 1..pins.len()).chain(0..self.second.get());
+        others.find(|&index| is_free(&pins[index])).inspect(|&index| self.point_at(pins, index));
+    }
+
+    fn point_at(&self, pins: &'a [AtomicU64], first: usize) {
+        self.second.set(if first + 1 < pins.len() { first + 1 } else { 0 });
+        self.pair.set([&pins[first], &pins[self.second.get()]]);
     }
 }
 

@@ -112,7 +112,7 @@ impl<'a> Shortcut<'a> {
         }
     }
 
-    /// [`Shortcut::lend`] tries one pin. This moves on from it if it is in use.
+    /// [`Shortcut::lend`] tries two pins. This moves on from them if they are in use.
     #[inline(always)]
     pub fn find_pin(&self) {
         self.pins.advance(self.lane);
@@ -124,6 +124,7 @@ impl<'a> Shortcut<'a> {
         self.flags.set(tolerated(self.arena.flags()));
         self.fresh_until.set(self.arena.fresh_until());
         self.table.set(self.arena.table());
+        // For the table, and for the removals that the freshness deadline was stored after.
         Safeguard::SeeSlots.fence();
         self.buckets.set(self.arena.buckets_of(self.table.get()));
         self.settled.set(if self.is_bound() { Marks::IMPOSSIBLE } else { Marks::HOT });

@@ -10,8 +10,9 @@ pub use atomic::{AtomicU64, Ordering};
 /// A step that keeps reads right. The loom model removes each in turn and must then fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Safeguard {
-    /// Reader, after loading the table word and a sequence. Partners: their release stores. Rules
-    /// out probing a new table without seeing its slots, and pairing a new sequence with an old slot.
+    /// Reader, after loading the table word, a sequence or the freshness deadline. Partners: their
+    /// release stores. Rules out probing a new table without seeing its slots, pairing a new sequence
+    /// with an old slot, and pairing a new deadline with an entry that was removed before it.
     SeeSlots,
     /// Reader, after loading a slot. Partner: the release store of that slot. Rules out following it
     /// to an item whose bytes are not yet visible.

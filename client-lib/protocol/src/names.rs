@@ -1,5 +1,7 @@
 //! Region names, the key rule, and the topics that follow from them.
 
+use crate::wire::is_text;
+
 /// The region that always exists.
 pub const DEFAULT_REGION: &str = "default";
 /// The longest region name.
@@ -44,22 +46,24 @@ impl KeyRule {
     /// Whether a key may be written.
     #[inline]
     pub fn allows(self, key: &[u8]) -> bool {
-        self == Self::Any || self.table_of(key).is_some()
+        self == Self::Any || self.table_bytes(key).is_some_and(is_text)
     }
 
     /// The key without its last part, which is its topic without the `t:`. `None` if the key has
     /// another form.
     #[inline]
     pub fn table_of(self, key: &[u8]) -> Option<&str> {
+        str::from_utf8(self.table_bytes(key)?).ok()
+    }
+
+    #[inline]
+    fn table_bytes(self, key: &[u8]) -> Option<&[u8]> {
         let mut rest = key;
         for _ in 0..self.table_parts() {
             let colon = rest.iter().position(|&byte| byte == b':').filter(|&colon| colon > 0)?;
             rest = &rest[colon + 1..];
         }
-        if rest.is_empty() {
-            return None;
-        }
-        str::from_utf8(&key[..key.len() - rest.len() - 1]).ok()
+        (!rest.is_empty()).then(|| &key[..key.len() - rest.len() - 1])
     }
 
     /// Whether this is a topic, or the start of one followed by a `*` part.

@@ -3,6 +3,13 @@
 use crate::Fault;
 
 const SHORT: Fault = Fault::bad_payload("the payload ends too early");
+const NOT_TEXT: Fault = Fault::bad_payload("a key or topic is not UTF-8");
+
+/// Whether the bytes are UTF-8. Most keys are ASCII, which is much quicker to tell.
+#[inline]
+pub(crate) fn is_text(bytes: &[u8]) -> bool {
+    bytes.is_ascii() || str::from_utf8(bytes).is_ok()
+}
 
 /// Takes fields off the front of a payload.
 #[derive(Clone, Debug)]
@@ -33,7 +40,13 @@ impl<'a> Fields<'a> {
     /// Takes a `u16` length and that many bytes of UTF-8.
     #[inline]
     pub(crate) fn str(&mut self) -> Result<&'a str, Fault> {
-        str::from_utf8(self.key()?).map_err(|_| Fault::bad_payload("a key or topic is not UTF-8"))
+        str::from_utf8(self.key()?).map_err(|_| NOT_TEXT)
+    }
+
+    /// [`Fields::str`], for a caller that wants only the bytes.
+    #[inline]
+    pub(crate) fn text_key(&mut self) -> Result<&'a [u8], Fault> {
+        Some(self.key()?).filter(|key| is_text(key)).ok_or(NOT_TEXT)
     }
 
     /// Takes a `u32` length and that many bytes.

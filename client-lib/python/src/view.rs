@@ -19,6 +19,9 @@ pub(crate) struct View(pub(crate) Value);
 
 #[pymethods]
 impl View {
+    /// # Safety
+    ///
+    /// `buffer` must be valid to write, as it is when Python calls this.
     unsafe fn __getbuffer__(
         this: Bound<'_, Self>,
         buffer: *mut ffi::Py_buffer,

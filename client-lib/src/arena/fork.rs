@@ -106,6 +106,7 @@ impl Attachment {
         let sized = |offset| Some((offset, self.words_of_item(offset)?));
         let mut items: BTreeMap<Offset, &[AtomicU64]> = page.pins().filter_map(sized).collect();
         // A value dropped meanwhile may have been reused, and its length then read from other bytes.
+        // Partner: the fence after the daemon's scan of the pins.
         Safeguard::BeforeValidate.fence();
         let still_pinned: BTreeSet<Offset> = page.pins().collect();
         items.retain(|offset, _| still_pinned.contains(offset));

@@ -39,7 +39,8 @@ pub(crate) struct Ticket(u64);
 // SAFETY: a slot is touched only by the thread that holds its lane, and lanes change hands under
 // the process lock.
 unsafe impl Sync for Slots {}
-// SAFETY: as for `Sync`. Dropping a shortcut touches nothing.
+// SAFETY: as for `Sync`. Dropping a shortcut does not touch its lane. Other threads may still point at
+// their ways then, but never follow those pointers, since the ticket does not come again.
 unsafe impl Send for Slots {}
 
 /// A slot is never left half-changed.
@@ -56,7 +57,7 @@ impl Slots {
     #[inline(always)]
     pub(super) fn with_quick<T>(&self, read: impl FnOnce(Quick<'_>) -> T) -> Option<T> {
         // SAFETY: the slot is this thread's, and only `switch_and_read` changes it. No `read` calls
-        // that, or runs any code of the caller's.
+        // that, or runs any code of the caller's but its allocator.
         let way: &Way = unsafe { &*self.ways.get(thread_lane::current())?.get() }.as_ref()?;
         thread_lane::remember(Recent { owner: self.ticket.0, way: (&raw const *way).cast() });
         Some(read(way.quick()))
@@ -111,7 +112,9 @@ impl Way {
     #[inline(always)]
     fn quick(&self) -> Quick<'_> {
         // SAFETY: this only shortens the borrow. A shortcut stores no reference that it is given.
-        Quick::new(unsafe { transmute::<&Shortcut<'static>, &Shortcut<'_>>(&self.shortcut) })
+        let shortcut = unsafe { transmute::<&Shortcut<'static>, &Shortcut<'_>>(&self.shortcut) };
+        // SAFETY: `switch_and_read` made it from the attachment's mappings.
+        unsafe { Quick::new(shortcut) }
     }
 }
 

@@ -19,9 +19,11 @@ use crate::Value;
 pub(crate) struct Quick<'a>(&'a Shortcut<'a>);
 
 impl<'a> Quick<'a> {
-    /// The shortcut must lead into the mappings of an [`Attachment`].
+    /// # Safety
+    ///
+    /// The shortcut must lead into the mappings of an [`Attachment`], since values outlive it.
     #[inline(always)]
-    pub(super) fn new(shortcut: &'a Shortcut<'a>) -> Self {
+    pub(super) unsafe fn new(shortcut: &'a Shortcut<'a>) -> Self {
         Self(shortcut)
     }
 

@@ -8,8 +8,7 @@ use localcached_records::Kind;
 use super::BadRecord;
 use super::parse::{Batch, Entry};
 use crate::cache::{
-    Action, Answer, Condition, Expiry, Format, Keyspace, Op, PREFETCH_KEYS, Receipt, Refusal, Role,
-    Turn, Version,
+    Action, Answer, Condition, Expiry, Format, Keyspace, Op, Receipt, Refusal, Role, Turn, Version,
 };
 
 const HASH_IS_GONE: Refusal =
@@ -60,28 +59,24 @@ impl Storer {
 
     pub(super) fn store(&mut self, turn: &mut Turn<'_>, region: &str, batch: &Batch) -> Flight {
         let mut flight = Flight { bytes: batch.size(), ..Flight::default() };
-        for entries in batch.entries.chunks(PREFETCH_KEYS) {
-            turn.prefetch(entries.iter().map(|entry| (region, batch.key(entry))));
-            let stored = if self.has_upstream {
-                entries.iter().try_for_each(|entry| {
-                    let taken = self.forward(turn, region, batch, entry, &mut flight);
-                    self.count(entry, taken, &mut flight)
-                })
-            } else {
-                turn.keyspace(region, Role::Writer)
-                    .map_err(|refusal| (entries[0].line, refusal))
-                    .and_then(|mut keyspace| {
-                        entries.iter().try_for_each(|entry| {
-                            let taken = self.put(&mut keyspace, batch, entry, &mut flight);
-                            self.count(entry, taken, &mut flight)
-                        })
+        let stored = match &batch.entries[..] {
+            [] => Ok(()),
+            entries if self.has_upstream => entries.iter().try_for_each(|entry| {
+                let taken = self.forward(turn, region, batch, entry, &mut flight);
+                self.count(entry, taken, &mut flight)
+            }),
+            entries => turn
+                .keyspace(region, Role::Writer)
+                .map_err(|refusal| (entries[0].line, refusal))
+                .and_then(|mut keyspace| {
+                    let key_of = |entry| batch.key(entry);
+                    keyspace.for_each(entries.iter(), key_of, |keyspace, entry| {
+                        let taken = self.put(keyspace, batch, entry, &mut flight);
+                        self.count(entry, taken, &mut flight)
                     })
-            };
-            if let Err(refused) = stored {
-                flight.refused = Some(refused);
-                break;
-            }
-        }
+                }),
+        };
+        flight.refused = stored.err();
         // Taken here, so that the next batch need not wait for this one's fsync.
         flight.receipt = turn.conclude();
         flight

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use localcached_json::Path;
 use localcached_protocol::names::DEFAULT_REGION;
-use localcached_store::{Entry, Format, MAX_KEY_BYTES, Region, Time, Version};
+use localcached_store::{Entry, Format, MAX_KEY_BYTES, PREFETCH_KEYS, Region, Time, Version};
 
 use super::state::{Change, State};
 use super::{Fields, Now, Refusal, RegionEdit, Role};
@@ -72,6 +72,22 @@ impl<'t> Keyspace<'t> {
     #[inline]
     pub(super) fn new(state: &'t mut State, name: &'t str, role: Role, now: Time) -> Self {
         Self { number: state.look_up_region(name), state, name, role, now, quiet: false }
+    }
+
+    /// Works on each item in turn, while the entries of the keys after it are loaded from memory.
+    #[inline]
+    pub fn for_each<'k, T, E>(
+        &mut self,
+        mut items: impl Iterator<Item = T> + Clone,
+        key_of: impl Fn(T) -> &'k [u8],
+        mut work: impl FnMut(&mut Self, T) -> Result<(), E>,
+    ) -> Result<(), E> {
+        while items.clone().next().is_some() {
+            let keys = items.clone().map_while(|item| Some((self.number?, key_of(item))));
+            self.state.store.prefetch(keys);
+            items.by_ref().take(PREFETCH_KEYS).try_for_each(|item| work(self, item))?;
+        }
+        Ok(())
     }
 
     pub fn now(&self) -> Now<'_> {

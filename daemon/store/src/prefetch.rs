@@ -6,30 +6,42 @@ use localcached_shm_layout::{Region, bytes};
 use crate::store::Store;
 
 /// The keys that [`Store::prefetch`] takes at once.
-pub const PREFETCH_KEYS: usize = 32;
+pub const PREFETCH_KEYS: usize = 64;
+/// An overwrite is likely to get the chunk of an earlier one, so more than the key's lines are loaded.
+const ITEM_LINES: usize = 4;
 
 impl Store {
     /// Starts loading what operations on the first of these keys will touch. It changes nothing.
+    ///
+    /// A prefetch holds the processor up until its address is translated, and only those that stand
+    /// close together are translated at once. So each kind has a loop with nothing else in it.
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = (Region, &'k [u8])>) {
-        let (mut hashes, mut count) = ([Hash(0); PREFETCH_KEYS], 0);
-        for (hash, (region, key)) in hashes.iter_mut().zip(keys) {
-            *hash = self.key(region, key).hash;
-            count += 1;
+        let words = self.words();
+        let hashes = &mut [Hash(0); PREFETCH_KEYS];
+        let hashes = fill(hashes, keys.map(|(region, key)| self.hasher.key(region, key).hash));
+        hashes.iter().for_each(|&hash| self.index.prefetch(words, hash));
+
+        let offsets = &mut [None; PREFETCH_KEYS];
+        let offsets = fill(offsets, hashes.iter().map(|&it| self.index.likely_offset(words, it)));
+        let offsets = || offsets.iter().flatten().copied();
+        offsets().for_each(|offset| bytes::prefetch(words, offset.word()));
+        for offset in offsets() {
+            (1..ITEM_LINES).for_each(|line| bytes::prefetch(words, offset.word() + 8 * line));
+            self.slabs.prefetch_node(offset);
         }
-        let mut offsets = [None; PREFETCH_KEYS];
-        for (offset, &hash) in offsets.iter_mut().zip(&hashes[..count]) {
-            *offset = self.index.likely_offset(self.words(), hash).inspect(|&offset| {
-                // The header and a short key may span two lines.
-                bytes::prefetch(self.words(), offset.word());
-                bytes::prefetch(self.words(), offset.word() + 7);
-                self.slabs.prefetch_node(offset);
-            });
-        }
-        for node in offsets.into_iter().flatten().map(|offset| self.slabs.node(offset)) {
-            node.older()
-                .into_iter()
-                .chain(node.newer())
-                .for_each(|neighbour| self.slabs.prefetch_node(neighbour));
+        for node in offsets().map(|offset| self.slabs.node(offset)) {
+            let neighbours = node.older().into_iter().chain(node.newer());
+            neighbours.for_each(|neighbour| self.slabs.prefetch_node(neighbour));
         }
     }
+}
+
+/// As many items as there is room for.
+#[inline]
+fn fill<T>(room: &mut [T], items: impl Iterator<Item = T>) -> &[T] {
+    let mut count = 0;
+    for (place, item) in room.iter_mut().zip(items) {
+        (*place, count) = (item, count + 1);
+    }
+    &room[..count]
 }

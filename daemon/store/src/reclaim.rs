@@ -1,5 +1,7 @@
 //! Chunks that have left the index wait here until no reader has them pinned.
 
+use std::sync::atomic::{Ordering, fence};
+
 use localcached_shm_layout::Offset;
 use localcached_shm_layout::sync::Safeguard;
 
@@ -89,6 +91,9 @@ impl Retired {
             }
         }
 
+        // Partner: the fence of a forking client, which reads pinned items and then the pins again.
+        // If it saw a chunk reused, it sees that pin cleared.
+        fence(Ordering::Release);
         (self.pinned_bytes, self.pinned_slab_bytes, self.fresh_bytes) = (0, 0, 0);
         let mut found_pinned = self.found_pinned.iter();
         let mut last_slab = None;

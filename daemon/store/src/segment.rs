@@ -102,7 +102,7 @@ impl Segment {
     }
 }
 
-/// The bytes in a key's or a value's words.
+/// The bytes in a key's or a value's words, which must be borrowed from the [`Store`](crate::Store).
 #[inline(always)]
 pub(crate) fn stored_bytes(words: &[AtomicU64], len: usize) -> &[u8] {
     // SAFETY: only the store writes to the arena, and it does so under `&mut Store`, which no

@@ -341,9 +341,22 @@ impl Store {
     pub(crate) fn supersede(&mut self, old: Found, new: Offset) {
         self.index.swing(self.segment.words(), old, new);
         self.policy.replace(&mut self.slabs, old.offset, new);
-        self.leave(old.offset);
-        self.enter(new);
+        if !self.count_the_same(old.offset, new) {
+            self.leave(old.offset);
+            self.enter(new);
+        }
         self.retired.push(&mut self.slabs, old.offset);
+    }
+
+    /// Whether two items of one key are alike in all that is counted, as in most overwrites.
+    #[inline]
+    fn count_the_same(&self, one: Offset, other: Offset) -> bool {
+        let [one, other] = [one, other].map(|offset| item_at(self.words(), offset));
+        let size = |item: Item<'_>| item::size(0, item.shape().value_len());
+        let is_plain = |item: Item<'_>| {
+            item.marks().deadline().is_none() && !item.shape().is_hash() && !self.is_purged(item)
+        };
+        size(one) == size(other) && is_plain(one) && is_plain(other)
     }
 
     /// Adds an item to the counts and the deadlines.

@@ -178,6 +178,30 @@ fn a_process_with_no_address_space_to_spare_can_fork() {
 }
 
 #[test]
+fn attaching_takes_the_arenas_addresses_only_once_and_aligns_them() {
+    in_own_process(|cache| {
+        let arenas = || {
+            let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+            let ranges = maps.lines().filter(|line| line.contains("localcached-arena"));
+            let bound = |text| u64::from_str_radix(text, 16).unwrap();
+            let ranges = ranges.filter_map(|line| line.split(' ').next()?.split_once('-'));
+            Vec::from_iter(ranges.map(|(start, end)| bound(start)..bound(end)))
+        };
+        set(&cache, KEY, "value");
+        let arena = arenas().remove(0);
+        let status = std::fs::read_to_string("/proc/self/status").unwrap();
+        let in_use = procfs::field(&status, "VmSize:").parse::<u64>().unwrap() * 1024;
+        system::limit(getpid(), Resource::RLIMIT_AS, in_use + (arena.end - arena.start) / 2 * 3);
+        // A child keeps its parent's addresses, and attaches afresh.
+        fork(|| {
+            assert_eq!(&*borrow(&cache, KEY), b"value");
+            assert_eq!(arenas()[0].start % (2 << 20), 0);
+        })
+        .join();
+    });
+}
+
+#[test]
 fn a_child_forked_while_another_thread_attaches_inherits_no_shared_memory() {
     if act(|socket| {
         thread::scope(|scope| {

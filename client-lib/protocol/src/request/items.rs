@@ -76,7 +76,7 @@ impl<'a> Put<'a> {
             format: fields.u8()?,
             // SET ignores its other flags.
             quiet: fields.u8()? & QUIET != 0,
-            key: fields.str()?.as_bytes(),
+            key: fields.text_key()?,
             value: fields.value()?,
             ttl_ms: fields.u64()?,
             condition: Condition::Always,

@@ -1,5 +1,6 @@
 //! The requests that are about given keys.
 
+use std::convert::Infallible;
 use std::task::ready;
 
 use localcached_protocol::request::{Fetch, MAX_FRAME_BYTES};
@@ -112,7 +113,11 @@ impl Call<'_, '_> {
         if !self.turn.has_upstream() {
             let mut keyspace = self.turn.keyspace(self.region, Role::Writer)?;
             encode::ok(self.out, |out| {
-                ops.for_each(|op| encode::reply(out, Style::Extended, &keyspace.execute(&op)))
+                let execute = |keyspace: &mut Keyspace<'_>, op| {
+                    encode::reply(out, Style::Extended, &keyspace.execute(&op));
+                    Ok::<_, Infallible>(())
+                };
+                let Ok(()) = keyspace.for_each(ops, |op| op.key, execute);
             });
             return Ok(()).into();
         }
