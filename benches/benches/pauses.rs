@@ -13,11 +13,9 @@ use localcached_benches::workload::{self, Entries, KEY_BYTES};
 const KEYS: usize = 2_000_000;
 const DEPTH: usize = 64;
 /// Each server is run this many times, since one longest pause says little.
-const RUNS: usize = 5;
+const RUNS: usize = 3;
 const PHASES: [&str; 3] = ["growth", "eviction", "expiry"];
-/// Time to give all the keys one deadline, before it comes.
-const TIME_TO_DEADLINE: Duration = Duration::from_secs(8);
-/// How long the round trips after that deadline are timed.
+/// How long the round trips are timed after the deadline that all the keys share.
 const EXPIRY_TIME: Duration = Duration::from_secs(3);
 
 /// In milliseconds.
@@ -25,6 +23,7 @@ const EXPIRY_TIME: Duration = Duration::from_secs(3);
 struct Phase {
     p999: f64,
     longest: f64,
+    whole: f64,
     /// The longest gap that a loop which only reads the clock saw, in as long as the phase took.
     machine: f64,
 }
@@ -74,12 +73,13 @@ fn run(kind: Kind) -> Result<[Phase; 3]> {
     };
     let (growth, eviction) = (write(0..KEYS)?, write(KEYS..2 * KEYS)?);
     drop(server);
-    Ok([growth, eviction, expire(kind)?])
+    Ok([growth, eviction, expire(kind, Duration::from_secs_f64(growth.whole / 1000.0))?])
 }
 
-fn expire(kind: Kind) -> Result<Phase> {
+fn expire(kind: Kind, time_to_fill: Duration) -> Result<Phase> {
     let server = Server::start(kind, &[])?;
-    let (mut driver, deadline) = (server.driver()?, Instant::now() + TIME_TO_DEADLINE);
+    let (mut driver, deadline) =
+        (server.driver()?, Instant::now() + 2 * time_to_fill + EXPIRY_TIME);
     fill_until(&mut driver, deadline)?;
     std::thread::sleep(deadline.saturating_duration_since(Instant::now()) * 9 / 10);
     let (key, mut value) = (workload::key::<KEY_BYTES>(KEYS), Vec::new());
@@ -114,6 +114,7 @@ fn phase(kind: Kind, mut round_trip: impl FnMut() -> Option<Result<()>>) -> Resu
     Ok(Phase {
         p999: times.nanos_at(0.999) / 1e6,
         longest: times.nanos_at(1.0) / 1e6,
+        whole: (sent - start).as_secs_f64() * 1000.0,
         machine: longest_idle_gap(span).as_secs_f64() * 1000.0,
     })
 }

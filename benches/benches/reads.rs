@@ -11,8 +11,8 @@ use localcached_benches::rounds::{Reader, Rounds};
 use localcached_benches::servers::{Kind, Server};
 use localcached_benches::workload::{self, Entries, KEY_BYTES};
 
-const ROUNDS: usize = 31;
-const ROUNDS_TIMED_SINGLY: usize = 5;
+const ROUNDS: usize = 33;
+const ROUNDS_TIMED_SINGLY: usize = 3;
 const DRAWS: usize = 1 << 20;
 /// A socket is some hundred times slower, and is given fewer reads.
 const SOCKET_DRAWS: usize = DRAWS / 256;
@@ -61,7 +61,7 @@ fn measure(keys: usize) -> Result<Rounds> {
     let reader = |(name, read_all)| Reader { name, read_all, draws: &draws };
     let mut readers: Vec<_> = in_process.into_iter().map(reader).collect();
     if keys != 200_000 {
-        return Ok(Rounds::of(&mut readers, ROUNDS));
+        return Ok(Rounds::of(&mut readers, if keys > 1_000 { ROUNDS / 3 } else { ROUNDS }));
     }
 
     let (redis, memcached) = (filled(Kind::Redis, &[])?, filled(Kind::Memcached, &[])?);

@@ -50,12 +50,13 @@ impl<const LEN: usize> std::fmt::Debug for Reader<'_, LEN> {
 pub struct Rounds(Vec<(&'static str, Vec<f64>)>);
 
 impl Rounds {
-    /// Runs them.
+    /// Runs them, backward in every other round, so that none always follows the same one.
     pub fn of<const LEN: usize>(readers: &mut [Reader<'_, LEN>], rounds: usize) -> Self {
         let mut times = Vec::from_iter(readers.iter().map(|reader| (reader.name, Vec::new())));
-        for _ in 0..rounds {
-            for (reader, (_, times)) in readers.iter_mut().zip(&mut times) {
-                times.push(reader.mean());
+        for round in 0..rounds {
+            for turn in 0..readers.len() {
+                let at = if round % 2 == 0 { turn } else { readers.len() - 1 - turn };
+                times[at].1.push(readers[at].mean());
             }
         }
         Self(times)

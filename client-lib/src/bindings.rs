@@ -2,8 +2,6 @@
 
 use std::mem::MaybeUninit;
 
-use localcached_shm_layout::shortcut::{ANYWHERE, AT_HOME};
-
 use crate::socket::Mode;
 pub use crate::socket::stepped::{Pause, Wait, step};
 pub use crate::subscription::pollable::Pollable;
@@ -21,7 +19,7 @@ pub fn get_quickly(client: &Client, key: &[u8]) -> Option<Value> {
     client.0.get_quickly(key)
 }
 
-/// The common hit of [`Client::get_into`], with its length. After `None`, call [`copy_slowly`].
+/// The common hit of [`Client::get_into`], with its length. After `None`, call [`get_slowly`].
 #[inline(always)]
 pub fn copy_quickly(
     client: &Client,
@@ -31,24 +29,9 @@ pub fn copy_quickly(
     let copied = client.0.read_inlined(
         key,
         #[inline(always)]
-        |quick, key| quick.copy_to::<AT_HOME>(key, target),
+        |quick, key| quick.copy_to(key, target),
     );
     copied.map(|(len, facts)| (len, Metadata(facts)))
-}
-
-/// [`copy_quickly`] for any key of `default`, and for a miss. After `None`, call [`get_slowly`].
-#[inline(always)]
-pub fn copy_slowly(
-    client: &Client,
-    key: &[u8],
-    target: &mut [MaybeUninit<u8>],
-) -> Option<Option<(usize, Metadata)>> {
-    let copied = client.0.read_by_shortcut::<false, _>(
-        key,
-        #[inline(always)]
-        |quick, key| quick.copy_to::<ANYWHERE>(key, target),
-    );
-    Some(copied?.map(|(len, facts)| (len, Metadata(facts))))
 }
 
 /// The rest of [`Client::get`].

@@ -30,7 +30,7 @@ impl Handle {
         self.read_inlined(
             key,
             #[inline(always)]
-            |quick, key| quick.get::<AT_HOME>(key),
+            |quick, key| quick.get::<AT_HOME>(key)?,
         )
     }
 
@@ -39,7 +39,7 @@ impl Handle {
         self.read_inlined(
             key,
             #[inline(always)]
-            |quick, key| quick.copy::<AT_HOME>(key, buffer),
+            |quick, key| quick.copy(key, buffer),
         )
         .map(Metadata)
     }
@@ -51,15 +51,15 @@ impl Handle {
     pub(crate) fn read_inlined<T>(
         &self,
         key: &[u8],
-        mut read: impl FnMut(Quick<'_>, &Key<'_>) -> Answer<T>,
+        mut read: impl FnMut(Quick<'_>, &Key<'_>) -> Option<T>,
     ) -> Option<T> {
         self.read_again(
             #[inline(always)]
             |quick| {
                 if key.len().wrapping_sub(17) <= 32 - 17 {
-                    read(quick, &quick.key(Region::DEFAULT, key))?
+                    read(quick, &quick.key(Region::DEFAULT, key))
                 } else if key.len().wrapping_sub(8) <= 16 - 8 {
-                    read(quick, &quick.key(Region::DEFAULT, key))?
+                    read(quick, &quick.key(Region::DEFAULT, key))
                 } else {
                     None
                 }
@@ -70,48 +70,36 @@ impl Handle {
     /// The whole shortcut. `NAMED` must say whether the handle has a region, so that the two cases
     /// can be functions of their own, each with its values in registers.
     #[inline(always)]
-    pub(crate) fn read_by_shortcut<const NAMED: bool, T>(
-        &self,
-        key: &[u8],
-        read: impl FnOnce(Quick<'_>, &Key<'_>) -> Answer<T>,
-    ) -> Answer<T> {
+    pub(crate) fn get_by_shortcut<const NAMED: bool>(&self, key: &[u8]) -> Answer<Value> {
         self.arenas.read_quickly(
             #[inline(always)]
-            |quick| match self.region() {
-                None if !NAMED => read(quick, &quick.key(Region::DEFAULT, key)),
-                Some(region) if NAMED => region.read_quickly(
-                    quick.arena(),
-                    #[inline(always)]
-                    |region| read(quick, &quick.key(region, key)),
-                ),
-                _ => None,
-            },
-        )
-    }
-
-    #[inline(always)]
-    pub(crate) fn get_by_shortcut<const NAMED: bool>(&self, key: &[u8]) -> Answer<Value> {
-        self.read_by_shortcut::<NAMED, _>(
-            key,
-            #[inline(always)]
-            |quick, key| {
+            |quick| {
                 quick.find_pin();
-                quick.get::<ANYWHERE>(key)
+                match self.region() {
+                    None if !NAMED => quick.get::<ANYWHERE>(&quick.key(Region::DEFAULT, key)),
+                    Some(region) if NAMED => region.read_quickly(
+                        quick.arena(),
+                        #[inline(always)]
+                        |region| quick.get::<ANYWHERE>(&quick.key(region, key)),
+                    ),
+                    _ => None,
+                }
             },
         )
     }
 
+    /// It borrows the value and then copies it, which suits values of any length.
     #[inline(always)]
     pub(crate) fn get_into_by_shortcut<const NAMED: bool>(
         &self,
         key: &[u8],
         buffer: &mut Vec<u8>,
     ) -> Answer<Metadata> {
-        self.read_by_shortcut::<NAMED, _>(
-            key,
-            #[inline(always)]
-            |quick, key| Some(quick.copy::<ANYWHERE>(key, buffer)?.map(Metadata)),
-        )
+        buffer.clear();
+        let Some(value) = self.get_by_shortcut::<NAMED>(key)? else { return Some(None) };
+        buffer.try_reserve(value.len()).ok()?;
+        buffer.extend_from_slice(&value);
+        Some(Some(value.metadata()))
     }
 
     /// The full lookup, in the arena that this thread read last.

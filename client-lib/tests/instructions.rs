@@ -13,12 +13,13 @@ use localcached_client::{Client, Format, SetOptions, Value};
 const READS: usize = 64_000;
 /// Each case, and the most instructions for one read with its loop. They are about a tenth above
 /// the counts on x86-64, to leave room for another compiler.
-const BUDGETS: [(&str, usize); 12] = [
+const BUDGETS: [(&str, usize); 13] = [
     ("get", 160),
-    ("get_into", 200),
+    ("get_into", 195),
+    ("1 KiB into", 520),
     ("get_many", 360),
     ("peek", 250),
-    ("two held", 180),
+    ("two held", 165),
     ("default", 160),
     ("miss", 220),
     ("short key", 160),
@@ -98,6 +99,7 @@ fn read(case: &str, cache: &Client) {
         match case {
             "miss" => {}
             "field" => _ = cache.set_fields(key, &[("field", [7; 128])]).unwrap(),
+            "1 KiB into" => _ = cache.set(key, [7; 1024], Format::Raw).unwrap(),
             _ => _ = cache.set_with(key, [7; 128], Format::Raw, options).unwrap(),
         }
     }
@@ -105,7 +107,9 @@ fn read(case: &str, cache: &Client) {
     let is_right = |value: Option<Value>| value.is_some_and(|value| value[0] == 7);
     let key = || black_box(key);
     match case {
-        "get_into" => counted_loop(1, || cache.get_into(key(), &mut buffer).unwrap().is_some()),
+        "get_into" | "1 KiB into" => {
+            counted_loop(1, || cache.get_into(key(), &mut buffer).unwrap().is_some())
+        }
         "get_many" => counted_loop(32, || cache.get_many(&[key(); 32]).unwrap()[31].is_some()),
         "peek" => counted_loop(1, || is_right(cache.peek(key()).unwrap())),
         "two held" => counted_loop(2, || {

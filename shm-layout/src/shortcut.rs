@@ -158,44 +158,57 @@ impl<'a> Shortcut<'a> {
         Some(Some((Lent::new(value, len, pin), facts)))
     }
 
-    /// Replaces the contents of `buffer` with the key's value, or leaves it empty.
+    /// Replaces the contents of `buffer` with a short value that is [`AT_HOME`], or leaves it empty.
     #[inline(always)]
-    pub fn copy<const FAR: bool>(&self, key: &Key<'_>, buffer: &mut Vec<u8>) -> Answer<Facts> {
-        buffer.clear();
-        let Some(lead) = self.lead::<FAR>(key)? else { return self.miss() };
-        prefetch_chunk(lead.words, 0);
-        let copy =
-            |value: &_, len| len <= MAX_RACING_COPY_BYTES && bytes::copy_racing(value, len, buffer);
-        let Some((.., facts)) = self.follow::<FAR>(lead, key, flag::COPY_READS, copy) else {
+    pub fn copy(&self, key: &Key<'_>, buffer: &mut Vec<u8>) -> Option<Facts> {
+        let copied = self.copy_with(
+            key,
+            #[inline(always)]
+            |value, len| bytes::copy_racing(value, len, buffer),
+        );
+        if copied.is_none() {
             buffer.clear();
-            return None;
-        };
-        Some(Some(facts))
+        }
+        copied.map(|(_, facts)| facts)
     }
 
     /// [`Shortcut::copy`] for memory that is not a vector. It gives the value's length too. What it
     /// has copied but cannot validate, it overwrites with zeros.
     #[inline(always)]
-    pub fn copy_to<const FAR: bool>(
+    pub fn copy_to(&self, key: &Key<'_>, target: &mut [MaybeUninit<u8>]) -> Option<(usize, Facts)> {
+        let mut written = 0;
+        let copied = self.copy_with(
+            key,
+            #[inline(always)]
+            |value, len| {
+                target.get_mut(..len).is_some_and(|target| {
+                    written = len;
+                    bytes::copy_racing_to(value, target)
+                })
+            },
+        );
+        if copied.is_none() {
+            target[..written].fill(MaybeUninit::new(0));
+        }
+        copied
+    }
+
+    #[inline(always)]
+    fn copy_with(
         &self,
         key: &Key<'_>,
-        target: &mut [MaybeUninit<u8>],
-    ) -> Answer<(usize, Facts)> {
-        let Some(lead) = self.lead::<FAR>(key)? else { return self.miss() };
+        copy: impl FnOnce(&'a [AtomicU64], usize) -> bool,
+    ) -> Option<(usize, Facts)> {
+        let lead = self.lead::<AT_HOME>(key)??;
         prefetch_chunk(lead.words, 0);
-        let mut copied = 0;
-        let copy = |value: &_, len| {
-            let target = target.get_mut(..len).filter(|_| len <= MAX_RACING_COPY_BYTES);
-            target.is_some_and(|target| {
-                copied = len;
-                bytes::copy_racing_to(value, target)
-            })
-        };
-        let Some((_, len, facts)) = self.follow::<FAR>(lead, key, flag::COPY_READS, copy) else {
-            target[..copied].fill(MaybeUninit::new(0));
-            return None;
-        };
-        Some(Some((len, facts)))
+        let (_, len, facts) = self.follow::<AT_HOME>(
+            lead,
+            key,
+            flag::COPY_READS,
+            #[inline(always)]
+            |value, len| len <= MAX_RACING_COPY_BYTES && copy(value, len),
+        )?;
+        Some((len, facts))
     }
 
     /// Where the first matching tag on the key's path leads. It gives up at the table's end.

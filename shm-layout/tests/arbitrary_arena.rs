@@ -70,9 +70,7 @@ fn read(words: &[AtomicU64], key: &Key<'_>) -> Lookup<Vec<u8>> {
                 None => {}
             }
         }
-        for copy in [Shortcut::copy::<AT_HOME>, Shortcut::copy::<ANYWHERE>] {
-            assert!(copy(&shortcut, key, &mut laneless).is_none() || laneless == value);
-        }
+        assert!(shortcut.copy(key, &mut laneless).is_none() || laneless == value);
         assert_eq!(page.pins().count(), 0);
         copied.map(|_| value)
     })

@@ -4,8 +4,8 @@ use std::ffi::c_void;
 use std::mem::MaybeUninit;
 use std::ptr;
 
-use localcached_client::bindings::{self, copy_quickly, get_quickly, get_slowly};
-use localcached_client::{Client, Metadata};
+use localcached_client::Client;
+use localcached_client::bindings::{copy_quickly, get_quickly, get_slowly};
 
 use crate::arguments::{self, array, required, room};
 use crate::client::lc_client;
@@ -63,10 +63,13 @@ pub unsafe extern "C" fn lc_get_into(
         // SAFETY: the caller gave the capacity, and the header forbids an overlap with the key.
         let buffer = unsafe { room(buffer.cast::<u8>(), capacity, "buffer") }?;
         let client = &required(client, "client")?.0;
-        let Some(found) = copy_quickly(client, key, buffer) else {
+        let Some((len, metadata)) = copy_quickly(client, key, buffer) else {
             return copy_slowly(client, key, buffer, size, info);
         };
-        tell(found, size, info);
+        *size = len;
+        if let Some(info) = info {
+            info.write(describe(metadata));
+        }
         Ok(LC_OK)
     })
 }
@@ -106,18 +109,6 @@ pub(crate) unsafe fn many_keys<'a>(keys: *const lc_bytes, count: usize) -> Resul
     }
 }
 
-#[inline(always)]
-fn tell(
-    (len, metadata): (usize, Metadata),
-    size: &mut usize,
-    info: Option<&mut MaybeUninit<lc_info>>,
-) {
-    *size = len;
-    if let Some(info) = info {
-        info.write(describe(metadata));
-    }
-}
-
 #[inline(never)]
 fn lend_slowly(client: &Client, key: &[u8], value: &mut lc_value) -> Result<lc_status> {
     Ok(status::found(get_slowly(client, key)?.map(|found| value.fill(found)).is_some()))
@@ -131,11 +122,11 @@ fn copy_slowly(
     size: &mut usize,
     info: Option<&mut MaybeUninit<lc_info>>,
 ) -> Result<lc_status> {
-    if let Some(copied) = bindings::copy_slowly(client, key, buffer) {
-        return Ok(status::found(copied.map(|found| tell(found, size, info)).is_some()));
-    }
     let Some(found) = get_slowly(client, key)? else { return Ok(LC_NOT_FOUND) };
-    tell((found.len(), found.metadata()), size, info);
+    *size = found.len();
+    if let Some(info) = info {
+        info.write(describe(found.metadata()));
+    }
     if *size > buffer.len() {
         let message = format_args!("the value needs a buffer of {size} bytes");
         return Err(Failure::new(LC_BUFFER_TOO_SMALL, message));

@@ -80,9 +80,7 @@ fn read_all(words: &[AtomicU64], page: ReaderPage<'_>) {
             assert!(lend(&shortcut, &key).flatten().is_none_or(|(lent, _)| lent.bytes() == value));
         }
         let mut quick = Vec::with_capacity(value.len());
-        for copy in [Shortcut::copy::<AT_HOME>, Shortcut::copy::<ANYWHERE>] {
-            assert!(copy(&shortcut, &key, &mut quick).is_none() || quick == value);
-        }
+        assert!(shortcut.copy(&key, &mut quick).is_none() || quick == value);
 
         let (hasher, region) = (&Hasher::new(0), NamedRegion::new(REGION));
         region.read(arena, hasher, None, |region| arena.facts(&hasher.key(region, name), None));

@@ -23,6 +23,9 @@ use crate::segment::Segment;
 
 /// The table grows by half once it holds this many entries a bucket, of six slots.
 const GROW_AT_PER_BUCKET: usize = 4;
+/// A table that is no larger than this, nor than a thousandth of the budget, grows at half that.
+/// The few reads that overflow their bucket take much of a small cache's time.
+const SPARSE_UP_TO_BUCKETS: usize = 1024;
 /// It shrinks, to two fifths of its size or less, once it holds fewer than this many.
 const SHRINK_AT_PER_BUCKET: usize = 1;
 /// A step punches this many buckets for each that it would copy, since punching is cheaper.
@@ -248,7 +251,8 @@ impl Index {
     #[inline]
     fn better_size(&self) -> Option<usize> {
         let buckets = self.live.buckets();
-        let wanted = if self.len >= buckets * GROW_AT_PER_BUCKET {
+        let is_sparse = buckets <= SPARSE_UP_TO_BUCKETS.min(self.max_buckets() / 512);
+        let wanted = if self.len << u32::from(is_sparse) >= buckets * GROW_AT_PER_BUCKET {
             buckets + buckets.div_ceil(2)
         } else if self.len < buckets * SHRINK_AT_PER_BUCKET {
             // Insertions made during the copy must fit too, and their number follows the old size.

@@ -13,7 +13,7 @@ mod support;
 use localcached_shm_layout::sync::Safeguard::*;
 
 use crate::models::*;
-use crate::support::Read::{self, Copy, Lend, QuickCopy, QuickCopyTo, QuickLend};
+use crate::support::Read::{self, Copy, FarLend, Lend, QuickCopy, QuickCopyTo, QuickLend};
 use crate::support::Seen::{Absent, Value};
 use crate::support::Violation::*;
 use crate::support::{assert_breaks, assert_holds};
@@ -43,7 +43,7 @@ fn a_chunk_that_returns_to_its_slot_is_not_taken_for_its_earlier_self() {
 
 #[test]
 fn a_new_key_is_absent_or_whole() {
-    for read in [Copy, QuickCopy] {
+    for read in [Copy, FarLend] {
         assert_holds(move || insert(read), &[Absent, Value(1)]);
     }
 }
@@ -60,7 +60,7 @@ fn a_removed_key_never_shows_the_next_tenant_of_its_slot() {
 
 #[test]
 fn an_overflowed_key_is_found_while_its_home_bucket_changes() {
-    for read in [Copy, QuickCopy] {
+    for read in [Copy, FarLend] {
         assert_holds(move || overflow(read), &[Value(1), Value(2)]);
     }
 }
@@ -111,7 +111,7 @@ fn without_the_floor_check_a_read_ends_in_the_next_tenant() {
 #[test]
 fn without_see_slots_a_new_table_looks_empty() {
     assert_breaks(SeeSlots, || grow(Copy), FalseMiss);
-    assert_breaks(SeeSlots, || grow(QuickCopy), FalseMiss);
+    assert_breaks(SeeSlots, || grow(FarLend), FalseMiss);
 }
 
 #[test]
@@ -129,7 +129,7 @@ fn without_before_validate_a_copy_takes_recycled_bytes() {
 #[test]
 fn without_before_validate_a_punched_table_hides_a_key() {
     assert_breaks(BeforeValidate, || grow(Copy), FalseMiss);
-    assert_breaks(BeforeValidate, || grow(QuickCopy), FalseMiss);
+    assert_breaks(BeforeValidate, || grow(FarLend), FalseMiss);
 }
 
 #[test]
@@ -178,7 +178,7 @@ fn without_the_sequence_check_a_recycled_chunk_hides_a_key() {
 #[test]
 fn without_the_table_check_a_punched_table_hides_a_key() {
     assert_breaks(TableCheck, || grow(Copy), FalseMiss);
-    assert_breaks(TableCheck, || grow(QuickCopy), FalseMiss);
+    assert_breaks(TableCheck, || grow(FarLend), FalseMiss);
 }
 
 #[test]

@@ -25,10 +25,12 @@ pub enum Read {
     QuickCopy,
     QuickCopyTo,
     QuickLend,
+    FarLend,
 }
 
 impl Read {
-    pub const ALL: [Self; 4] = [Self::Copy, Self::Lend, Self::QuickCopy, Self::QuickLend];
+    pub const ALL: [Self; 5] =
+        [Self::Copy, Self::Lend, Self::QuickCopy, Self::QuickLend, Self::FarLend];
 }
 
 /// A result that keeps the promises.
@@ -241,20 +243,23 @@ impl Client {
             }
             Read::QuickCopy => {
                 let mut bytes = Vec::with_capacity(value_len);
-                let found = self.shortcut().copy::<ANYWHERE>(&self.key(), &mut bytes);
+                let found = self.shortcut().copy(&self.key(), &mut bytes).map(Some);
                 (lookup(found).map(|facts| (bytes, facts)), Violation::TornCopy)
             }
             Read::QuickCopyTo => {
                 let mut bytes = vec![MaybeUninit::new(0); value_len];
-                let found = self.shortcut().copy_to::<AT_HOME>(&self.key(), &mut bytes);
+                let found = self.shortcut().copy_to(&self.key(), &mut bytes).map(Some);
                 #[allow(unsafe_code)]
                 // SAFETY: they were all initialised, and a copy writes only bytes.
                 let bytes = bytes.iter().map(|byte| unsafe { byte.assume_init() });
                 let copied = |(len, facts)| (bytes.take(len).collect(), facts);
                 (lookup(found).map(copied), Violation::TornCopy)
             }
-            Read::QuickLend => {
-                let found = lookup(self.shortcut().lend::<AT_HOME>(&self.key()));
+            Read::QuickLend | Read::FarLend => {
+                let found = lookup(match read {
+                    Read::FarLend => self.shortcut().lend::<ANYWHERE>(&self.key()),
+                    _ => self.shortcut().lend::<AT_HOME>(&self.key()),
+                });
                 let found = found.map(|(lent, facts)| (lent.bytes().to_vec(), facts));
                 (found, Violation::LentBytesChanged)
             }

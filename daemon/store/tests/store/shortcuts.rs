@@ -24,15 +24,14 @@ fn with_one_entry(config: Config) -> (Cache, Client) {
 fn answers(shortcut: &Shortcut<'_>) -> [bool; 5] {
     let names = [PRESENT, ABSENT].map(name);
     let [present, absent] = [0, 1].map(|at| shortcut.hasher().key(Region::DEFAULT, &names[at]));
-    let buffer = &mut Vec::with_capacity(8);
+    let buffer = &mut Vec::with_capacity(16);
     let lent = [Shortcut::lend::<AT_HOME>, Shortcut::lend::<ANYWHERE>].map(|lend| {
         lend(shortcut, &present).map(|hit| assert_eq!(hit.unwrap().0.bytes(), b"value")).is_some()
     });
-    let copied = [Shortcut::copy::<AT_HOME>, Shortcut::copy::<ANYWHERE>].map(|copy| {
-        copy(shortcut, &present, buffer).map(|_| assert_eq!(buffer, b"value")).is_some()
-    });
-    let missed = shortcut.copy::<ANYWHERE>(&absent, buffer).map(|hit| assert_eq!(hit, None));
-    [lent[0], lent[1], copied[0], copied[1], missed.is_some()]
+    let copied = shortcut.copy(&present, buffer).map(|_| assert_eq!(buffer, b"value"));
+    let filled = shortcut.copy_to(&present, buffer.spare_capacity_mut());
+    let missed = shortcut.lend::<ANYWHERE>(&absent).map(|hit| assert!(hit.is_none()));
+    [lent[0], lent[1], copied.is_some(), filled.is_some(), missed.is_some()]
 }
 
 #[test]

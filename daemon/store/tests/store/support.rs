@@ -298,11 +298,9 @@ impl Client {
                 assert!(agrees(lent.map(|(_, facts)| facts)));
             }
         }
-        for copy in [Shortcut::copy::<AT_HOME>, Shortcut::copy::<ANYWHERE>] {
-            match copy(&shortcut, &key, &mut laneless) {
-                Some(facts) => assert!(agrees(facts) && laneless == value),
-                None => assert!(laneless.is_empty()),
-            }
+        match shortcut.copy(&key, &mut laneless) {
+            Some(facts) => assert!(agrees(Some(facts)) && laneless == value),
+            None => assert!(laneless.is_empty()),
         }
         copied.map(|facts| Entry {
             value,
