@@ -8,7 +8,7 @@ use localcached_benches::driver::Driver;
 use localcached_benches::figures::Figures;
 use localcached_benches::report::{Times, at_most, median};
 use localcached_benches::servers::{Kind, Server};
-use localcached_benches::workload::{self, Entries, KEY_BYTES};
+use localcached_benches::workload::{Entries, KEY_BYTES};
 
 const KEYS: usize = 2_000_000;
 const DEPTH: usize = 64;
@@ -26,6 +26,9 @@ struct Phase {
     whole: f64,
     /// The longest gap that a loop which only reads the clock saw, in as long as the phase took.
     machine: f64,
+    /// The longest round trip with the same server at rest, in as long again. Unlike the loop, this
+    /// meets the machine's delays in waking a process.
+    at_rest: f64,
 }
 
 fn main() -> Result<()> {
@@ -45,13 +48,14 @@ fn main() -> Result<()> {
             figures.put(kind.name(), &p999, middle(runs, phase, |phase| phase.p999));
             figures.put(kind.name(), &longest, middle(runs, phase, |phase| phase.longest));
         }
+        figures.put("localcached at rest", &longest, middle(&runs[0], phase, |it| it.at_rest));
         figures.put("an idle loop", &longest, middle(&runs[0], phase, |phase| phase.machine));
     }
     figures.print();
     for (phase, name) in PHASES.into_iter().enumerate() {
         let each: Vec<_> =
-            runs[0].iter().map(|run| (run[phase].longest, run[phase].machine)).collect();
-        println!("{name}, ours and the idle loop's longest in each run: {each:.1?}");
+            runs[0].iter().map(|run| (run[phase].longest, run[phase].at_rest)).collect();
+        println!("{name}, our longest, and at rest, in each run: {each:.1?}");
         at_most(&format!("{name}: longest, ms"), middle(&runs[0], phase, |it| it.longest), 5.0);
     }
     Ok(())
@@ -69,7 +73,7 @@ fn run(kind: Kind) -> Result<[Phase; 3]> {
     let mut write = |numbers: Range<usize>| {
         let requests = driver.encode_entries(numbers)?;
         let mut batches = requests.chunks(requests.len() / KEYS * DEPTH);
-        phase(kind, || batches.next().map(|batch| driver.send_sets(batch, DEPTH)))
+        phase(&server, || batches.next().map(|batch| driver.send_sets(batch, DEPTH)))
     };
     let (growth, eviction) = (write(0..KEYS)?, write(KEYS..2 * KEYS)?);
     drop(server);
@@ -82,9 +86,8 @@ fn expire(kind: Kind, time_to_fill: Duration) -> Result<Phase> {
         (server.driver()?, Instant::now() + 2 * time_to_fill + EXPIRY_TIME);
     fill_until(&mut driver, deadline)?;
     std::thread::sleep(deadline.saturating_duration_since(Instant::now()) * 9 / 10);
-    let (key, mut value) = (workload::key::<KEY_BYTES>(KEYS), Vec::new());
     let goes_on = || Instant::now() < deadline + EXPIRY_TIME;
-    let phase = phase(kind, || goes_on().then(|| driver.get(&key, &mut value).map(drop)))?;
+    let phase = phase(&server, || goes_on().then(|| ask(&mut driver)))?;
     if kind == Kind::Localcached {
         let left = server.client(false)?.stats()?.memory_bytes;
         ensure!(left < 64 << 20, "the expiry was not over while it was timed");
@@ -101,22 +104,35 @@ fn fill_until(driver: &mut Driver, deadline: Instant) -> Result<()> {
     })
 }
 
+fn phase(server: &Server, round_trip: impl FnMut() -> Option<Result<()>>) -> Result<Phase> {
+    let start = Instant::now();
+    let (times, whole) = (time_all(round_trip)?, start.elapsed());
+    let span = if server.kind == Kind::Localcached { whole } else { Duration::ZERO };
+    let machine = longest_idle_gap(span);
+    let (mut driver, end) = (server.driver()?, Instant::now() + span);
+    let at_rest = time_all(|| (Instant::now() < end).then(|| ask(&mut driver)))?;
+    Ok(Phase {
+        p999: times.nanos_at(0.999) / 1e6,
+        longest: times.nanos_at(1.0) / 1e6,
+        whole: whole.as_secs_f64() * 1000.0,
+        machine: machine.as_secs_f64() * 1000.0,
+        at_rest: at_rest.nanos_at(1.0) / 1e6,
+    })
+}
+
 /// Times round trips until there are no more.
-fn phase(kind: Kind, mut round_trip: impl FnMut() -> Option<Result<()>>) -> Result<Phase> {
-    let (mut times, start) = (Times::default(), Instant::now());
-    let mut sent = start;
+fn time_all(mut round_trip: impl FnMut() -> Option<Result<()>>) -> Result<Times> {
+    let (mut times, mut sent) = (Times::default(), Instant::now());
     while round_trip().transpose()?.is_some() {
         let now = Instant::now();
         times.record(now - sent);
         sent = now;
     }
-    let span = if kind == Kind::Localcached { start.elapsed() } else { Duration::ZERO };
-    Ok(Phase {
-        p999: times.nanos_at(0.999) / 1e6,
-        longest: times.nanos_at(1.0) / 1e6,
-        whole: (sent - start).as_secs_f64() * 1000.0,
-        machine: longest_idle_gap(span).as_secs_f64() * 1000.0,
-    })
+    Ok(times)
+}
+
+fn ask(driver: &mut Driver) -> Result<()> {
+    driver.get(b"no:such:key", &mut Vec::new()).map(drop)
 }
 
 fn longest_idle_gap(span: Duration) -> Duration {

@@ -11,8 +11,9 @@ use crate::host::process;
 const BRISK_PAUSE: Duration = Duration::from_millis(1);
 /// How often expiry runs and departed readers are looked for, when nothing is more urgent.
 const TICK: Duration = Duration::from_millis(50);
-/// The heap is trimmed once the cache has shrunk by this much and an eighth.
-const TRIM_AFTER_BYTES: usize = 4 << 20;
+/// The heap is trimmed once the cache has shrunk by an eighth, but by no less and no more than this.
+/// A trim holds up every allocation, so none may have much to give back.
+const TRIM_AFTER_BYTES: (usize, usize) = (4 << 20, 32 << 20);
 
 pub async fn run(cache: Cache) {
     let (mut pause, mut last_tick, mut peak_bytes) = (TICK, Instant::now(), 0);
@@ -24,13 +25,16 @@ pub async fn run(cache: Cache) {
         }
         let used_bytes = cache.used_bytes();
         peak_bytes = used_bytes.max(peak_bytes);
-        if urgency == Urgency::Now {
+        let (least, most) = TRIM_AFTER_BYTES;
+        let is_busy = urgency == Urgency::Now;
+        let enough = if is_busy { most } else { (peak_bytes / 8).clamp(least, most) };
+        if peak_bytes - used_bytes > enough {
+            peak_bytes = used_bytes;
+            process::trim_heap().await;
+        }
+        if is_busy {
             tokio::task::yield_now().await;
             continue;
-        }
-        if peak_bytes - used_bytes > TRIM_AFTER_BYTES.max(peak_bytes / 8) {
-            peak_bytes = used_bytes;
-            process::trim_heap();
         }
         pause = if urgency == Urgency::Soon { BRISK_PAUSE } else { TICK.min(2 * pause) };
         let _ = tokio::time::timeout(pause, cache.upkeep_wanted()).await;

@@ -23,9 +23,17 @@ pub fn raise_descriptor_limit() {
     }
 }
 
-/// Gives the heap's free pages back to the kernel.
-pub fn trim_heap() {
-    super::system::trim_heap();
+/// Gives the heap's free pages back to the kernel. That can take milliseconds, so it is done on
+/// another thread if one can be had, and only requests that allocate wait for it.
+pub async fn trim_heap() {
+    let (done, finished) = tokio::sync::oneshot::channel();
+    let _ = std::thread::Builder::new().name("trim".into()).spawn(move || {
+        super::system::trim_heap();
+        let _ = done.send(());
+    });
+    if finished.await.is_err() {
+        super::system::trim_heap();
+    }
 }
 
 /// The allocator would otherwise keep a freed batch's worth of memory for each thread that has had one.

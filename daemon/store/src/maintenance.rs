@@ -12,7 +12,7 @@ use crate::slabs::SlabId;
 use crate::store::{Store, item_at};
 
 // What one step does at most. Each is a few hundred microseconds of work.
-const STEP_EXPIRIES: usize = 512;
+const STEP_EXPIRIES: usize = 256;
 const STEP_ORPHANS: usize = 512;
 const STEP_RESIZE_BUCKETS: usize = 256;
 const STEP_PUNCH_BYTES: usize = 1 << 20;

@@ -16,6 +16,11 @@ impl Ghost {
         self.rows.len() * size_of::<[u16; ROW]>()
     }
 
+    #[inline]
+    pub(super) fn bytes_for(keys: usize) -> usize {
+        keys * size_of::<u16>()
+    }
+
     /// Starts afresh if the size is far from `keys`.
     pub(super) fn fit(&mut self, keys: usize) {
         let wanted = keys.div_ceil(ROW);

@@ -19,6 +19,8 @@ use crate::store::item_at;
 
 /// The probation queue is drained while it holds more than one part in this many of the cache.
 const PROBATION_SHARE: usize = 10;
+/// As much of a new ghost as one write can make room for without a long wait.
+const UNFORESEEN_BYTES: usize = 64 << 10;
 
 /// How much use takes an item from probation to the main queue.
 #[derive(Clone, Copy, Debug)]
@@ -45,8 +47,17 @@ impl Policy {
         }
     }
 
+    /// The ghost is made all at once, so most of it is counted before there is one. Otherwise the
+    /// write that first evicts would have to make room for it too.
+    #[inline]
     pub(crate) fn bookkeeping_bytes(&self) -> usize {
-        self.ghost.bytes()
+        let foreseen = Ghost::bytes_for(self.ghost_keys()).saturating_sub(UNFORESEEN_BYTES);
+        self.ghost.bytes().max(foreseen)
+    }
+
+    #[inline]
+    fn ghost_keys(&self) -> usize {
+        self.len() - self.len() / PROBATION_SHARE
     }
 
     #[inline]
@@ -78,7 +89,7 @@ impl Policy {
     /// Notes that the item is about to be evicted.
     pub(crate) fn note_eviction(&mut self, slabs: &Slabs, offset: Offset, hash: Hash) {
         if slabs.node(offset).state == State::Probation {
-            self.ghost.fit(self.len() - self.len() / PROBATION_SHARE);
+            self.ghost.fit(self.ghost_keys());
             self.ghost.remember(hash);
         }
     }

@@ -61,3 +61,15 @@ fn a_key_that_returns_soon_after_its_eviction_stays() {
     cache.fill(2 * CAPACITY..7 * CAPACITY, 8);
     assert!(cache.peek(returning).is_some());
 }
+
+#[test]
+fn the_first_write_that_evicts_in_a_large_cache_evicts_few() {
+    let mut cache = Cache::new(32 * MIB);
+    let mut numbers = 0..;
+    while cache.store.counts().evicted() == 0 {
+        cache.put(numbers.next().unwrap(), b"").unwrap();
+    }
+    // Room for the whole ghost would take over ten thousand.
+    let evicted = cache.store.counts().evicted();
+    assert!(numbers.start > 350_000 && evicted < 4000, "{evicted} of {}", numbers.start);
+}
