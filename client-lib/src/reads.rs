@@ -242,7 +242,7 @@ impl Handle {
             self.with_key(view, key, |key| Lookup::Hit(view.arena.holds_hash(key)))
         };
         if self.arenas.read(read) == Lookup::Hit(true) {
-            let message = "the key holds a hash; use `get_field` or `get_hash`";
+            let message = "the key holds a hash; read its fields, with `get_hash` or HGETALL";
             return Err(Error::new(ErrorKind::WrongType, message));
         }
         Ok(())
