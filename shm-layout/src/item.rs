@@ -9,9 +9,20 @@ const HEADER_WORDS: usize = 3;
 /// The longest value, in bytes.
 pub const MAX_VALUE_BYTES: usize = (1 << Shape::VALUE_BITS) - 1;
 
+/// Cache lines of an item that are loaded together, before its length is known.
+const PREFETCHED_LINES: usize = 4;
+
 const VERSION: usize = 0;
 const MARKS: usize = 1;
 const SHAPE: usize = 2;
+
+/// Starts loading the lines after the first of the item at word `at`.
+#[inline(always)]
+pub fn prefetch_rest(words: &[AtomicU64], at: usize) {
+    for line in 1..PREFETCHED_LINES {
+        bytes::prefetch(words, at + 8 * line);
+    }
+}
 
 /// The bytes that an item needs.
 pub const fn size(key_len: usize, value_len: usize) -> usize {

@@ -2,9 +2,8 @@
 
 use crate::bucket::{self, Bucket, Slot, Tags};
 use crate::header::{self, Header, TableWord, flag, word};
-use crate::item::{Item, Marks};
+use crate::item::{self, Item, Marks};
 use crate::key::{Hash, Hasher, Key};
-use crate::shortcut::prefetch_chunk;
 use crate::sync::{AtomicU64, Safeguard, load};
 use crate::{Facts, Format, Offset, Region, Time, Version, clock};
 
@@ -197,7 +196,7 @@ impl<'a> Arena<'a> {
         for visited in 1..=MAX_PROBE_BUCKETS {
             let (visit, tags) = self.visit(table, base, index)?;
             for offset in tags.matching(key.hash.tag()).filter_map(|slot| visit.follow(slot, key)) {
-                prefetch_chunk(self.words, offset.word());
+                item::prefetch_rest(self.words, offset.word());
                 claim(offset);
                 // Even another key is validated: it may be the next tenant of our key's old chunk.
                 let outcome = self

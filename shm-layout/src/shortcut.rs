@@ -18,9 +18,6 @@ use crate::sync::{AtomicU64, Safeguard, load};
 use crate::types::Chunks;
 use crate::{Facts, Offset, Time, Version, bytes, clock};
 
-/// Cache lines of an item that are loaded together, before its length is known.
-const PREFETCHED_LINES: usize = 4;
-
 /// For a read that is inlined into its caller: only a hit in the home bucket is an answer.
 pub const AT_HOME: bool = false;
 /// For a read that goes on to later buckets, and can conclude a miss.
@@ -142,7 +139,7 @@ impl<'a> Shortcut<'a> {
     pub fn prefetch_item(&self, key: &Key<'_>) {
         if let Some(Some(lead)) = self.lead::<AT_HOME>(key) {
             bytes::prefetch(lead.words, 0);
-            prefetch_chunk(lead.words, 0);
+            item::prefetch_rest(lead.words, 0);
         }
     }
 
@@ -151,7 +148,7 @@ impl<'a> Shortcut<'a> {
     pub fn lend<const FAR: bool>(&self, key: &Key<'_>) -> Answer<(Lent<'a>, Facts)> {
         let pin = self.pins.free_pin()?;
         let Some(lead) = self.lead::<FAR>(key)? else { return self.miss() };
-        prefetch_chunk(lead.words, 0);
+        item::prefetch_rest(lead.words, 0);
         pin.hold(lead.offset);
         let (value, len, facts) =
             self.follow::<FAR>(lead, key, 0, |_, _| self.lane.pinning_allowed())?;
@@ -200,7 +197,7 @@ impl<'a> Shortcut<'a> {
         copy: impl FnOnce(&'a [AtomicU64], usize) -> bool,
     ) -> Option<(usize, Facts)> {
         let lead = self.lead::<AT_HOME>(key)??;
-        prefetch_chunk(lead.words, 0);
+        item::prefetch_rest(lead.words, 0);
         let (_, len, facts) = self.follow::<AT_HOME>(
             lead,
             key,
@@ -323,12 +320,4 @@ impl<'a> Shortcut<'a> {
 #[inline(always)]
 fn tolerated(flags: u64) -> u64 {
     flags & flag::KNOWN & !flag::COPY_READS
-}
-
-/// Starts loading the lines after the first of the item at word `at`.
-#[inline(always)]
-pub(crate) fn prefetch_chunk(words: &[AtomicU64], at: usize) {
-    for line in 1..PREFETCHED_LINES {
-        bytes::prefetch(words, at + 8 * line);
-    }
 }

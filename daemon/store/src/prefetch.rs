@@ -1,14 +1,12 @@
 //! Overlaps the cache misses of a run of requests, which would otherwise come one after another.
 
 use localcached_shm_layout::key::Hash;
-use localcached_shm_layout::{Region, bytes};
+use localcached_shm_layout::{Region, bytes, item};
 
 use crate::store::Store;
 
 /// The keys that [`Store::prefetch`] takes at once.
 pub const PREFETCH_KEYS: usize = 64;
-/// An overwrite is likely to get the chunk of an earlier one, so more than the key's lines are loaded.
-const ITEM_LINES: usize = 4;
 
 impl Store {
     /// Starts loading what operations on the first of these keys will touch. It changes nothing.
@@ -26,7 +24,8 @@ impl Store {
         let offsets = || offsets.iter().flatten().copied();
         offsets().for_each(|offset| bytes::prefetch(words, offset.word()));
         for offset in offsets() {
-            (1..ITEM_LINES).for_each(|line| bytes::prefetch(words, offset.word() + 8 * line));
+            // An overwrite needs these too, since it is likely to get the chunk of an earlier one.
+            item::prefetch_rest(words, offset.word());
             self.slabs.prefetch_node(offset);
         }
         for node in offsets().map(|offset| self.slabs.node(offset)) {
