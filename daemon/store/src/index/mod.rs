@@ -26,6 +26,8 @@ const GROW_AT_PER_BUCKET: usize = 4;
 /// A table that is no larger than this, nor than a thousandth of the budget, grows at half that.
 /// The few reads that overflow their bucket take much of a small cache's time.
 const SPARSE_UP_TO_BUCKETS: usize = 1024;
+/// That thousandth, as a share of the largest table, which is half the budget.
+const SPARSE_SHARE: usize = 512;
 /// It shrinks, to two fifths of its size or less, once it holds fewer than this many.
 const SHRINK_AT_PER_BUCKET: usize = 1;
 /// A step punches this many buckets for each that it would copy, since punching is cheaper.
@@ -251,8 +253,12 @@ impl Index {
     #[inline]
     fn better_size(&self) -> Option<usize> {
         let buckets = self.live.buckets();
-        let is_sparse = buckets <= SPARSE_UP_TO_BUCKETS.min(self.max_buckets() / 512);
-        let wanted = if self.len << u32::from(is_sparse) >= buckets * GROW_AT_PER_BUCKET {
+        let per_page = self.geometry.page_bytes / bucket::BYTES;
+        // A table of one page doubles, and from half the load it would be due to shrink at once.
+        let is_sparse = buckets > per_page
+            && buckets <= SPARSE_UP_TO_BUCKETS.min(self.max_buckets() / SPARSE_SHARE);
+        let grow_at = if is_sparse { GROW_AT_PER_BUCKET / 2 } else { GROW_AT_PER_BUCKET };
+        let wanted = if self.len >= buckets * grow_at {
             buckets + buckets.div_ceil(2)
         } else if self.len < buckets * SHRINK_AT_PER_BUCKET {
             // Insertions made during the copy must fit too, and their number follows the old size.
@@ -260,7 +266,6 @@ impl Index {
         } else {
             return None;
         };
-        let per_page = self.geometry.page_bytes / bucket::BYTES;
         let size = wanted.max(1).next_multiple_of(per_page).min(self.max_buckets());
         (size != buckets).then_some(size)
     }

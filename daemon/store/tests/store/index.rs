@@ -111,3 +111,20 @@ fn probes_stay_short_through_a_hundredfold_churn_of_keys() {
     // Entries that overflowed never move back, so churn levels off near 1.35 and 2.75 buckets.
     assert!(lengths.iter().all(|&(hit, miss)| hit < 1.5 && miss < 3.5), "{lengths:?}");
 }
+
+#[test]
+fn a_key_that_comes_and_goes_does_not_keep_resizing_a_small_table() {
+    let mut cache = Cache::new(256 << 20);
+    let resizes_after_settling = |cache: &mut Cache| {
+        while cache.store.maintain(cache.now) == localcached_store::Urgency::Now {}
+        cache.store.report().index.resizes
+    };
+    for number in 0..1500 {
+        cache.put(number, b"").unwrap();
+        let before = resizes_after_settling(&mut cache);
+        assert!(cache.remove(number));
+        resizes_after_settling(&mut cache);
+        cache.put(number, b"").unwrap();
+        assert_eq!(resizes_after_settling(&mut cache), before, "at {number} keys");
+    }
+}
