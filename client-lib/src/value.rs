@@ -155,9 +155,9 @@ impl Metadata {
     #[inline]
     pub fn format(&self) -> Format {
         match self.0.format() {
-            layout::Format::Raw | layout::Format::Hash => Format::Raw,
             layout::Format::Json => Format::Json,
             layout::Format::MessagePack => Format::MessagePack,
+            _ => Format::Raw,
         }
     }
 

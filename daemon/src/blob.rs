@@ -35,5 +35,8 @@ pub fn format_name(format: Format) -> &'static str {
         Format::Json => "json",
         Format::MessagePack => "msgpack",
         Format::Hash => "hash",
+        Format::Set => "set",
+        Format::List => "list",
+        Format::SortedSet => "zset",
     }
 }

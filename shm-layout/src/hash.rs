@@ -59,10 +59,9 @@ impl<'a> Root<'a> {
         })
     }
 
-    /// Appends what comes before the node.
-    pub fn encode_header(out: &mut Vec<u8>, fields: u64, page_bytes: u64) {
-        out.extend(fields.to_le_bytes());
-        out.extend(page_bytes.to_le_bytes());
+    /// What comes before the node.
+    pub fn header(fields: u64, page_bytes: u64) -> [u8; 16] {
+        (u128::from(fields) | u128::from(page_bytes) << u64::BITS).to_le_bytes()
     }
 }
 
@@ -117,9 +116,21 @@ impl<'a> Node<'a> {
     /// The child that `position` belongs to, and the one after it.
     #[inline]
     pub fn child_for(self, position: u64) -> Option<(Child, Option<Child>)> {
-        let children = self.encoded_children();
-        let after = children.partition_point(|child| Child::decode(child).first <= position).max(1);
-        Some((Child::decode(children.get(after - 1)?), children.get(after).map(Child::decode)))
+        let (children, at) = (self.encoded_children(), self.place_for(position)?);
+        Some((Child::decode(children.get(at)?), children.get(at + 1).map(Child::decode)))
+    }
+
+    /// Which of a branch's children `position` belongs to.
+    #[inline]
+    pub fn place_for(self, position: u64) -> Option<usize> {
+        let (_, later) = self.encoded_children().split_first()?;
+        Some(later.partition_point(|child| Child::decode(child).first <= position))
+    }
+
+    /// The child at a place.
+    #[inline]
+    pub fn child(self, at: usize) -> Option<Child> {
+        self.encoded_children().get(at).map(Child::decode)
     }
 
     #[inline]

@@ -180,13 +180,13 @@ impl Shape {
         Region::from_bits(self.0 >> Self::REGION_SHIFT)
     }
 
-    /// Whether the item is the root of a hash.
+    /// The type of collection, if the item is the root of one.
     #[inline(always)]
-    pub fn is_hash(self) -> bool {
-        self.0 >> Self::FORMAT_SHIFT == Format::Hash as u64
+    pub fn collection(self) -> Option<Format> {
+        Format::of_collection((self.0 >> Self::FORMAT_SHIFT) as u8)
     }
 
-    /// The format and the value's length, if the item is no hash, its key has this one's length and
+    /// The format and the value's length, if the item is a value, its key has this one's length and
     /// region, and its value's length takes no more than so many bits.
     #[inline(always)]
     pub(crate) fn value_under(self, key: &Key<'_>, len_bits: u32) -> Option<(Format, usize)> {
@@ -198,7 +198,7 @@ impl Shape {
         Some((format, self.0 as usize & ((1 << len_bits) - 1)))
     }
 
-    /// `None` for a hash, and for a format that this build does not know.
+    /// `None` for a collection, and for a format that this build does not know.
     #[inline(always)]
     pub fn format(self) -> Option<Format> {
         Format::from_code((self.0 >> Self::FORMAT_SHIFT) as u8)

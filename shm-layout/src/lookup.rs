@@ -5,7 +5,7 @@ use crate::header::{self, Header, TableWord, flag, word};
 use crate::item::{self, Item, Marks};
 use crate::key::{Hash, Hasher, Key};
 use crate::sync::{AtomicU64, Safeguard, load};
-use crate::{Facts, Format, Offset, Region, Time, Version, clock};
+use crate::{Facts, Offset, Region, Time, Version, clock};
 
 /// Probes that one read makes before it asks the daemon. One is repeated only if the daemon
 /// changed the same bucket meanwhile.
@@ -244,7 +244,7 @@ impl<'a> Arena<'a> {
             return Some(Lookup::Miss);
         }
         let value_len = shape.value_len();
-        let format = if HASHES && shape.is_hash() { Some(Format::Hash) } else { shape.format() };
+        let format = shape.format().or_else(|| shape.collection().filter(|_| HASHES));
         Some(match (format, item.value_words(key.bytes.len(), value_len)) {
             (Some(format), Some(value)) if marks.is_ordinary() => {
                 let facts = Facts::new(version, deadline, format, stale);

@@ -157,16 +157,40 @@ pub enum Format {
     MessagePack = 2,
     /// The [`Root`](crate::hash::Root) of a hash, whose bytes are never handed out as a value.
     Hash = 3,
+    /// The root of a set, which is a hash whose values are all empty.
+    Set = 4,
+    /// A list. Its elements are not in the arena.
+    List = 5,
+    /// A sorted set. Its elements are not in the arena.
+    SortedSet = 6,
 }
 
 impl Format {
     /// Whether an entry of this format is made of elements.
     #[inline(always)]
     pub fn is_collection(self) -> bool {
-        self == Self::Hash
+        self as u8 >= Self::Hash as u8
     }
 
-    /// The format of a plain value: `None` for a hash, and for one that this build does not know.
+    /// Whether it is a collection whose elements have an order of their own.
+    #[inline(always)]
+    pub fn is_ordered(self) -> bool {
+        matches!(self, Self::List | Self::SortedSet)
+    }
+
+    /// The format of a collection: `None` for a plain value, and for one that this build does not know.
+    #[inline(always)]
+    pub fn of_collection(code: u8) -> Option<Self> {
+        match code {
+            3 => Some(Self::Hash),
+            4 => Some(Self::Set),
+            5 => Some(Self::List),
+            6 => Some(Self::SortedSet),
+            _ => None,
+        }
+    }
+
+    /// The format of a plain value: `None` for a collection, and for one that this build does not know.
     #[inline(always)]
     pub fn from_code(code: u8) -> Option<Self> {
         match code {

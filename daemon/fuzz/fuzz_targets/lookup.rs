@@ -131,7 +131,7 @@ fn valid_arena() -> Vec<AtomicU64> {
     let mut fields = FIELDS.map(|field| (hasher.field_position(field), field));
     fields.sort();
     let (mut root, mut branch, top_id) = (Vec::new(), Vec::new(), 2u64.to_le_bytes());
-    Root::encode_header(&mut root, 2, 0);
+    root.extend(Root::header(2, 0));
     let (mut small, mut large) = (root.clone(), root);
     Node::encode_header(&mut small, 0);
     Node::encode_header(&mut branch, 1);

@@ -16,20 +16,21 @@ const TICK: Duration = Duration::from_millis(50);
 const TRIM_AFTER_BYTES: (usize, usize) = (4 << 20, 32 << 20);
 
 pub async fn run(cache: Cache) {
-    let (mut pause, mut last_tick, mut peak_bytes) = (TICK, Instant::now(), 0);
+    let (mut pause, mut last_tick, mut peaks) = (TICK, Instant::now(), [0; 2]);
     loop {
         let urgency = cache.maintain();
         if last_tick.elapsed() >= TICK {
             last_tick = Instant::now();
             cache.drop_departed_readers();
         }
-        let used_bytes = cache.used_bytes();
-        peak_bytes = used_bytes.max(peak_bytes);
+        // Lists that give way to values free the heap while the cache stays as large as it was.
+        let sizes = [cache.used_bytes(), cache.ordered_bytes()];
+        peaks = [0, 1].map(|at| sizes[at].max(peaks[at]));
         let (least, most) = TRIM_AFTER_BYTES;
         let is_busy = urgency == Urgency::Now;
-        let enough = if is_busy { most } else { (peak_bytes / 8).clamp(least, most) };
-        if peak_bytes - used_bytes > enough {
-            peak_bytes = used_bytes;
+        let enough = if is_busy { most } else { (peaks[0] / 8).clamp(least, most) };
+        if peaks.iter().zip(sizes).any(|(peak, size)| peak - size > enough) {
+            peaks = sizes;
             process::trim_heap().await;
         }
         if is_busy {

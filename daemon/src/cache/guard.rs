@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::access::Peer;
 use super::events::Hub;
-use super::state::{Cache, Operation, State, Watch};
+use super::state::{Blocked, Cache, Operation, State, Watch};
 use super::transaction::Transaction;
 use crate::model::{Refusal, Result, Role};
 
@@ -65,6 +65,11 @@ impl<'a> CacheGuard<'a> {
         &mut self.state.hub
     }
 
+    /// For a connection's own place among the requests that wait for elements.
+    pub fn blocked(&mut self) -> &mut Blocked {
+        &mut self.state.blocked
+    }
+
     pub fn unwatch(&mut self, watch: Watch) {
         self.state.watches.remove(watch);
     }
@@ -111,10 +116,11 @@ impl<'a> CacheGuard<'a> {
         self.requests += 1;
     }
 
-    /// Whether the requests so far have taken all the time that a batch should.
+    /// Whether the requests so far have taken all the time that a batch should, or have woken a blocked
+    /// request, which is to come before the rest.
     #[inline]
     pub fn is_overdue(&self) -> bool {
-        self.request_start > self.began + BATCH_TIME
+        self.request_start > self.began + BATCH_TIME || self.state.blocked.has_woken
     }
 
     /// [`CacheGuard::count`] for a request whose reply is pending. Call the result once it is ready.
@@ -129,5 +135,6 @@ impl<'a> CacheGuard<'a> {
 impl Drop for CacheGuard<'_> {
     fn drop(&mut self) {
         self.state.metrics.record_batch(self.requests);
+        self.state.blocked.has_woken = false;
     }
 }

@@ -40,7 +40,9 @@ mod tiering;
 mod transaction;
 
 pub use localcached_shm_layout::header::LAYOUT_VERSION;
-pub use localcached_store::{Entry, Format, MAX_REGIONS, PREFETCH_KEYS, PutError, Time, Version};
+pub use localcached_store::{
+    Entry, Format, MAX_REGIONS, Ordered, PREFETCH_KEYS, PutError, Time, Version,
+};
 
 pub use self::access::{Grant, Peer};
 pub use self::caller::Caller;
@@ -52,7 +54,7 @@ pub use self::listing::{Listing, Pages};
 pub use self::startup::open;
 pub use self::state::{
     AllElements, Cache, Claim, ClaimantId, Durability, Elements, Now, Operation, Settings,
-    TierConfig, Value, Watch, monotonic_micros,
+    TierConfig, Value, Waiter, Watch, monotonic_micros,
 };
 pub use self::tiering::{commit_changes, follow_upstream, stop_committing, warm_up};
 pub use self::transaction::Transaction;

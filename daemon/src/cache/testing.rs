@@ -120,8 +120,13 @@ impl DelayingTier {
     pub fn hold_hash(&self, key: &str, fields: &[(&str, &str)], bytes: usize) {
         let boxed = |text: &str| Box::from(text.as_bytes());
         let elements = fields.iter().map(|(name, value)| (boxed(name), Some(boxed(value))));
-        let value =
-            Collection { is_whole: true, elements: elements.collect(), len: fields.len(), bytes };
+        let value = Collection {
+            is_whole: true,
+            elements: elements.collect(),
+            len: fields.len(),
+            bytes,
+            ..Collection::default()
+        };
         let entry = Entry { value, format: Format::Hash, deadline: None, version: Version(7) };
         self.held().records.insert((FIRST_FLOOR, key.into()), Record::Collection(entry.into()));
     }

@@ -2,7 +2,7 @@
 
 use localcached_protocol::names::DEFAULT_REGION;
 use localcached_store::{
-    Entry, Format, HashEdit, MAX_KEY_BYTES, PREFETCH_KEYS, Region, Time, Version,
+    CollectionEdit, Entry, Format, MAX_KEY_BYTES, PREFETCH_KEYS, Region, Time, Version,
 };
 
 use super::access::Peer;
@@ -63,6 +63,11 @@ impl<'t> Transaction<'t> {
     #[inline]
     pub fn is_stale(&self) -> bool {
         self.state.is_stale(self.now)
+    }
+
+    /// Whether the request has been blocked, and now runs again.
+    pub fn is_resumed(&self) -> bool {
+        self.state.blocked.is_resuming
     }
 
     pub fn max_value_bytes(&self) -> usize {
@@ -179,7 +184,8 @@ impl<'t> Transaction<'t> {
         expiry: Expiry,
     ) -> Result<Edited> {
         let old = if replaces { None } else { self.peek_elements(key, format)? };
-        let Tally { edited, sets_any, len, bytes } = Tally::of(old.map(|old| old.value), edits)?;
+        let Tally { edited, sets_any, len, bytes } =
+            Tally::of(format, old.map(|old| old.value), edits)?;
         if !sets_any && edited.removed == 0 {
             return Ok(edited);
         }
@@ -187,7 +193,7 @@ impl<'t> Transaction<'t> {
             return self.remove(key).map(|_| edited);
         }
         self.check_size(key, 0)?;
-        let fits = |bytes| self.state.store.check_hash_size(key.len(), bytes);
+        let fits = |bytes| self.state.store.check_collection_size(key.len(), bytes);
         let is_unkept = || {
             // An upstream is shared, so one host's budget is no limit to it.
             self.state.coherence().is_some()
@@ -202,8 +208,14 @@ impl<'t> Transaction<'t> {
             (Expiry::Keep, None) if !replaces => (true, self.deadline_for(key, Expiry::Default)?),
             _ => (old.is_none(), self.deadline_for(key, expiry)?),
         };
-        let edit = &HashEdit { fresh, fields: edits, deadline, version: self.next_version()? };
-        self.change(key, Change::Edit(format, edit, (len, bytes))).map(|()| edited)
+        let edit = &CollectionEdit {
+            format,
+            fresh,
+            elements: edits,
+            deadline,
+            version: self.next_version()?,
+        };
+        self.change(key, Change::Edit(edit, (len, bytes))).map(|()| edited)
     }
 
     /// Whether the key had an entry.

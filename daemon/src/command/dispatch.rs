@@ -33,7 +33,7 @@ pub fn plan_multi<'a, R: Copy + 'static, Q: Iterator<Item = Queued<'a, R>> + Clo
 ) -> Result<(Need, impl Iterator<Item = KeyUse<'a>> + Clone + use<'a, R, Q>), Failure> {
     let commands = queued.clone().map(|(command, ..)| command);
     if delegate::is_confined(guard)
-        && commands.clone().any(|command| command.keys.0 > 0 || command.role > Role::Reader)
+        && commands.clone().any(|command| command.has_keys() || command.role > Role::Reader)
         && let Some(Command { name, .. }) =
             commands.clone().find(|command| !command.is(flag::REDIS))
     {
@@ -68,7 +68,7 @@ fn hand_over<'a, R: Copy + 'static>(
         let mut words: Vec<_> = args.map(<[u8]>::to_vec).collect();
         (command.rewrite)(args, &mut words)?;
         let effects = command.key_uses(region, args).map(|used| used.effect);
-        Ok(RedisCommand { words, keys: command.key_places(args.len()).zip(effects).collect() })
+        Ok(RedisCommand { words, keys: command.key_places(args).zip(effects).collect() })
     };
     let commands = queued.clone().map(spell).collect::<Result<_, Failure>>()?;
     let flattens: Vec<_> =

@@ -18,6 +18,7 @@ impl Failure {
     pub const SYNTAX: Self = Self::coded("ERR", "syntax error");
     pub const NOT_AN_INTEGER: Self = Self::coded("ERR", "value is not an integer or out of range");
     pub const NOT_A_FLOAT: Self = Self::coded("ERR", "value is not a valid float");
+    pub const NO_SUCH_KEY: Self = Self::coded("ERR", "no such key");
     pub const NOT_IN_MULTI: Self = Self::coded("ERR", "Command not allowed inside a transaction");
     pub const NO_AUTH: Self = Self::coded("NOAUTH", "Authentication required.");
 

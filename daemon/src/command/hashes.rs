@@ -1,10 +1,9 @@
 //! Hashes.
 
-use std::collections::HashSet;
-
 use localcached_syntax::Float;
 
-use super::filter::{Filter, cursor};
+use super::collections::{self, Pair};
+use super::filter::cursor;
 use super::prelude::*;
 use super::strings::{FLOAT_OVERFLOW, INTEGER_OVERFLOW, add_float, add_integer};
 use crate::cache::{AllElements, Edited, ElementEdit, Elements};
@@ -21,10 +20,7 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::read("hrandfield", -2, Operation::HashGet, hrandfield)
         .flags(flag::PAIRS)
         .uses(picked)
-        .rewritten(|args, _| {
-            let count = args.get(2).and_then(localcached_syntax::integer);
-            if count.is_some_and(is_too_many_picks) { Err(TOO_MANY_PICKS) } else { Ok(()) }
-        }),
+        .rewritten(collections::check_picks),
     Command::read("hscan", -3, Operation::HashGet, hscan).uses(scanned).rewritten(|args, words| {
         // The hash has become large during the scan, which may repeat fields but not miss any.
         if cursor(args.at(2)).is_ok_and(|cursor| cursor >= UPSTREAM_CURSORS) {
@@ -42,15 +38,8 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::write("hincrbyfloat", 4, Operation::HashSet, hincrbyfloat).uses(one_field),
 ];
 
-/// The most fields that HRANDFIELD repeats up to, and that one HSCAN looks at.
-const MAX_PICKS: u64 = 1 << 20;
-const MAX_SCANNED: usize = 16_384;
-const TOO_MANY_PICKS: Failure = Failure::coded("ERR", "value is out of range");
-
 /// Redis's cursors through a hash are below this. Ours are positions, of 64 random bits.
 const UPSTREAM_CURSORS: u64 = 1 << 32;
-
-type Pair<'a> = (&'a [u8], &'a [u8]);
 
 fn read_fields<'a>(key: KeyUse<'a>, args: Args<'a>, _: usize) -> KeyUse<'a> {
     key.part(Part::elements(args.from(2))).delegation(Delegation::IfLarge)
@@ -88,7 +77,7 @@ fn fields<'k>(keys: &'k Transaction<'_>, args: Args<'_>) -> Result<Option<Elemen
 }
 
 fn all_fields<'k>(keys: &'k Transaction<'_>, args: Args<'_>) -> Result<Option<AllElements<'k>>> {
-    fields(keys, args)?.map(Elements::all).transpose()
+    collections::read_all(keys, args.at(1), Format::Hash)
 }
 
 fn field<'k>(keys: &'k Transaction<'_>, args: Args<'_>) -> Result<Option<&'k [u8]>> {
@@ -102,7 +91,7 @@ fn old_field<'k>(keys: &'k Transaction<'_>, args: Args<'_>) -> Result<Option<&'k
 }
 
 fn edit(keys: &mut Transaction<'_>, args: Args<'_>, edits: &[ElementEdit<'_>]) -> Result<Edited> {
-    keys.edit(args.at(1), Format::Hash, edits, false, Expiry::Keep)
+    collections::edit(keys, args.at(1), Format::Hash, edits)
 }
 
 fn hget(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
@@ -152,69 +141,15 @@ fn all(fields: Option<AllElements<'_>>) -> (usize, impl Iterator<Item = Pair<'_>
 }
 
 fn hrandfield(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
-    let Some(count) = args.get(2).map(integer).transpose()? else {
-        let picked = all_fields(keys, args)?.and_then(|fields| fields.random().next());
-        return out.bulk_or_null(picked.map(|(field, _)| field));
-    };
-    if count == i64::MIN {
-        return Err(Failure::new(
-            "value is out of range, value must between -9223372036854775807 and 9223372036854775807",
-        ));
-    }
-    let with_values = args.len() > 3;
-    if args.len() > 4 || with_values && &*Word::of(args.at(3)) != b"withvalues" {
-        return Err(Failure::SYNTAX);
-    }
-    if is_too_many_picks(count) || with_values && count > i64::MAX / 2 {
-        return Err(TOO_MANY_PICKS);
-    }
-    let picked = all_fields(keys, args)?.map_or_else(Vec::new, |fields| pick(fields, count));
-    let is_nested = with_values && out.is_resp3;
-    out.array(picked.len() * if with_values && !is_nested { 2 } else { 1 });
-    picked.into_iter().try_for_each(|(field, value)| {
-        if is_nested { out.array(2) } else { &mut *out }.bulk(field)?;
-        if with_values { out.bulk(value) } else { Ok(()) }
+    collections::random_pairs(keys, args, out, (Format::Hash, b"withvalues"), |out, it| {
+        out.bulk(it)
     })
 }
 
-fn is_too_many_picks(count: i64) -> bool {
-    count < 0 && count.unsigned_abs() > MAX_PICKS
-}
-
-/// A negative count allows repeats.
-fn pick(fields: AllElements<'_>, count: i64) -> Vec<Pair<'_>> {
-    let wanted = count.unsigned_abs() as usize;
-    if count < 0 {
-        return fields.random().take(wanted).collect();
-    }
-    if wanted >= fields.len() {
-        return fields.iter().collect();
-    }
-    if wanted > fields.len() / 3 {
-        return fastrand::choose_multiple(fields.iter(), wanted);
-    }
-    let mut seen = HashSet::new();
-    fields.random().filter(|(field, _)| seen.insert(*field)).take(wanted).collect()
-}
-
 fn hscan(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
-    let (mut cursor, mut found) = (cursor(args.at(2))?, Vec::new());
-    if let Some(fields) = all_fields(keys, args)? {
-        let (filter, mut seen) = (Filter::parse(args.from(3), false)?, 0);
-        loop {
-            cursor = fields.scan(cursor, |field, value| {
-                seen += 1;
-                found.extend(filter.matches(field).then_some([field, value]).into_iter().flatten());
-            });
-            if cursor == 0 || seen >= filter.count.min(MAX_SCANNED) {
-                break;
-            }
-        }
-    } else {
-        cursor = 0;
-    }
-    out.array(2).text(cursor.to_string())?;
-    out.bulks(found.iter())
+    let found = collections::scan(keys, args, out, Format::Hash)?;
+    out.array(2 * found.len());
+    found.into_iter().try_for_each(|(field, value)| out.bulk(field).and_then(|()| out.bulk(value)))
 }
 
 fn hset(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
@@ -241,8 +176,7 @@ fn set_fields(keys: &mut Transaction<'_>, args: Args<'_>, command: &str) -> Resu
 }
 
 fn hdel(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
-    let edits: Vec<_> = args.from(2).map(|field| (field, None)).collect();
-    out.integer(edit(keys, args, &edits)?.removed)
+    out.integer(collections::remove(keys, args.at(1), Format::Hash, args.from(2))?)
 }
 
 fn hincrby(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {

@@ -27,8 +27,6 @@ pub const MEMORY_USAGE: Command =
         .ours()
         .uses(|key, _, _| key.part(Part::SIZE).delegation(Delegation::IfLarge));
 
-const NO_SUCH_KEY: Failure = Failure::coded("ERR", "no such key");
-
 /// An entry, taken out of the cache to be stored under another key.
 enum Contents {
     Bytes(Vec<u8>),
@@ -81,7 +79,7 @@ fn rename(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Repl
 }
 
 fn renamenx(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
-    keys.head(args.at(1))?.ok_or(NO_SUCH_KEY)?;
+    keys.head(args.at(1))?.ok_or(Failure::NO_SUCH_KEY)?;
     let is_free = keys.head(args.at(2))?.is_none();
     if is_free {
         move_entry(keys, args.at(1), args.at(2))?;
@@ -91,7 +89,7 @@ fn renamenx(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Re
 
 /// The new key is written first, so a refusal loses nothing.
 fn move_entry(keys: &mut Transaction<'_>, from: &[u8], to: &[u8]) -> Replied {
-    let entry = copy_out(keys, from)?.ok_or(NO_SUCH_KEY)?;
+    let entry = copy_out(keys, from)?.ok_or(Failure::NO_SUCH_KEY)?;
     if from != to {
         copy_in(keys, to, &entry, Expiry::of(&entry))?;
         keys.remove_seen(from)?;

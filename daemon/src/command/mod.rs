@@ -7,6 +7,7 @@
 //! The protocols without Redis commands, and imports, ask for a write as an [`Op`](crate::cache::Op). [`ops`]
 //! carries that out with the same functions that the commands use.
 
+mod collections;
 pub mod dispatch;
 pub mod documents;
 pub mod expiry;
@@ -15,9 +16,12 @@ pub mod filter;
 mod hashes;
 pub mod keys;
 mod lcs;
+mod lists;
 pub mod ops;
 mod out;
 mod prelude;
+mod sets;
+mod sorted_sets;
 mod strings;
 pub mod table;
 pub mod word;
@@ -32,5 +36,10 @@ pub const FAMILIES: &[(&str, &[Command])] = &[
     ("generic", keys::COMMANDS),
     ("generic", expiry::COMMANDS),
     ("hash", hashes::COMMANDS),
+    ("list", lists::COMMANDS),
+    ("set", sets::COMMANDS),
+    ("sorted-set", sorted_sets::COMMANDS),
+    ("sorted-set", sorted_sets::ranges::COMMANDS),
+    ("sorted-set", sorted_sets::algebra::COMMANDS),
     ("json", documents::COMMANDS),
 ];

@@ -80,6 +80,19 @@ impl<'a> Out<'a> {
         Ok(())
     }
 
+    pub fn double(&mut self, number: f64) -> Replied {
+        let text = localcached_syntax::double::print(number);
+        if !self.is_resp3 {
+            return self.text(text);
+        }
+        [b",", text.as_bytes(), b"\r\n"].into_iter().try_for_each(|part| self.raw(part))
+    }
+
+    /// Whether the reply that began at `start` is a nil of any kind.
+    pub fn is_null_from(&self, start: usize) -> bool {
+        matches!(&self.bytes[start..], b"_\r\n" | b"$-1\r\n" | b"*-1\r\n")
+    }
+
     /// Stored data, if there is room for it.
     #[inline]
     pub fn bulk(&mut self, data: &[u8]) -> Replied {
@@ -121,6 +134,10 @@ impl<'a> Out<'a> {
 
     pub fn null_array(&mut self) -> Replied {
         self.raw(if self.is_resp3 { b"_\r\n" } else { b"*-1\r\n" })
+    }
+
+    pub fn empty_array(&mut self) -> Replied {
+        self.raw(b"*0\r\n")
     }
 
     pub fn array(&mut self, len: usize) -> &mut Self {

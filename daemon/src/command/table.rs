@@ -6,7 +6,7 @@ use localcached_syntax::Args;
 use super::failure::{Failure, Replied};
 use super::out::Out;
 use super::word::{Word, quoted_start};
-use crate::cache::{Delegation, Effect, KeyUse, Need, Operation, Role, Transaction};
+use crate::cache::{Delegation, Effect, Format, KeyUse, Need, Operation, Role, Transaction};
 
 /// How much of a request an error quotes.
 pub const QUOTED_BYTES: usize = 128;
@@ -23,26 +23,26 @@ pub type Rewrite = fn(Args<'_>, &mut [Vec<u8>]) -> Replied;
 
 pub mod flag {
     /// Redis has the same command, so an upstream can run it in our place.
-    pub const REDIS: u16 = 1;
+    pub const REDIS: u32 = 1;
     /// RESP3 nests the pairs in its reply, which RESP2 does not.
-    pub const PAIRS: u16 = 1 << 1;
+    pub const PAIRS: u32 = 1 << 1;
     /// It reports numbers of keys.
-    pub const COUNTS: u16 = 1 << 2;
+    pub const COUNTS: u32 = 1 << 2;
     /// Other connections are served after it.
-    pub const SLOW: u16 = 1 << 3;
-    pub const BEFORE_AUTH: u16 = 1 << 4;
+    pub const SLOW: u32 = 1 << 3;
+    pub const BEFORE_AUTH: u32 = 1 << 4;
     /// It runs at once within MULTI.
-    pub const NEVER_QUEUED: u16 = 1 << 5;
-    pub const NOT_IN_MULTI: u16 = 1 << 6;
+    pub const NEVER_QUEUED: u32 = 1 << 5;
+    pub const NOT_IN_MULTI: u32 = 1 << 6;
     /// A RESP2 subscriber may send it.
-    pub const WHILE_SUBSCRIBED: u16 = 1 << 7;
+    pub const WHILE_SUBSCRIBED: u32 = 1 << 7;
     /// It changes which pushes come, or their form.
-    pub const CHANGES_PUSHES: u16 = 1 << 8;
+    pub const CHANGES_PUSHES: u32 = 1 << 8;
     /// It changes the connection, so that EXEC may not leave it out as it may a read.
-    pub const CHANGES_SESSION: u16 = 1 << 9;
+    pub const CHANGES_SESSION: u32 = 1 << 9;
     /// Its argument is the number, or else the name, of the region for later commands.
-    pub const SELECTS_NUMBER: u16 = 1 << 10;
-    pub const SELECTS_NAME: u16 = 1 << 11;
+    pub const SELECTS_NUMBER: u32 = 1 << 10;
+    pub const SELECTS_NAME: u32 = 1 << 11;
 }
 
 /// The usual [`DescribeKey`]s.
@@ -58,6 +58,17 @@ pub mod uses {
     pub const REMOVED: DescribeKey = |key, _, _| key.effect(Effect::Removed);
 }
 
+/// How a command waits for elements. Its function never waits, and answers nil when there are none.
+#[derive(Clone, Copy)]
+pub struct Blocking {
+    /// The type of collection that it takes them from.
+    pub format: Format,
+    /// The word that is its timeout, which counts from the end if it is negative.
+    pub timeout_at: i8,
+    /// Whether it takes them from its first key alone.
+    pub has_one_source: bool,
+}
+
 /// A row of the command table. `R` is what runs it: a front has commands that need more than a transaction.
 #[derive(Clone, Copy)]
 pub struct Command<R: 'static = Handler> {
@@ -68,11 +79,14 @@ pub struct Command<R: 'static = Handler> {
     pub role: Role,
     /// Only a label for its latency.
     pub operation: Operation,
-    /// The first word that is a key, or zero; the last, or -1 for the end; and the step.
+    /// The first word that is a key, or zero; the last, which counts from the end if it is negative; and the step.
     pub keys: (u8, i8, u8),
+    /// The word that says how many further keys follow it, or zero.
+    pub key_count_at: u8,
+    pub blocking: Option<Blocking>,
     pub subcommands: &'static [Self],
     pub run: R,
-    flags: u16,
+    flags: u32,
     describe_key: DescribeKey,
     pub(super) rewrite: Rewrite,
 }
@@ -100,6 +114,8 @@ impl<R: Copy> Command<R> {
             role,
             operation,
             keys,
+            key_count_at: 0,
+            blocking: None,
             subcommands: &[],
             run,
             flags: 0,
@@ -112,6 +128,16 @@ impl<R: Copy> Command<R> {
         Self { keys: (first, last, step), ..self }
     }
 
+    /// For keys that follow their number. A key before that number must be the word after the name.
+    pub const fn counted_keys(self, key_count_at: u8, has_key_before: bool) -> Self {
+        let keys = if has_key_before { (1, 1, 1) } else { (0, 0, 0) };
+        Self { keys, key_count_at, ..self }
+    }
+
+    pub const fn blocking(self, blocking: Blocking) -> Self {
+        Self { blocking: Some(blocking), ..self }
+    }
+
     pub const fn uses(self, describe_key: DescribeKey) -> Self {
         Self { describe_key, ..self }
     }
@@ -120,7 +146,7 @@ impl<R: Copy> Command<R> {
         Self { role, ..self }
     }
 
-    pub const fn flags(self, flags: u16) -> Self {
+    pub const fn flags(self, flags: u32) -> Self {
         Self { flags: self.flags | flags, ..self }
     }
 
@@ -146,6 +172,8 @@ impl<R: Copy> Command<R> {
             role,
             operation,
             keys,
+            key_count_at: self.key_count_at,
+            blocking: self.blocking,
             subcommands: &[],
             run,
             flags,
@@ -155,7 +183,7 @@ impl<R: Copy> Command<R> {
     }
 
     #[inline]
-    pub fn is(&self, flag: u16) -> bool {
+    pub fn is(&self, flag: u32) -> bool {
         self.flags & flag != 0
     }
 
@@ -168,14 +196,23 @@ impl<R: Copy> Command<R> {
         }
     }
 
-    /// Which of so many words are keys.
+    pub fn has_keys(&self) -> bool {
+        self.keys.0 > 0 || self.key_count_at > 0
+    }
+
+    /// Which of the words are keys. A number of keys that is not valid counts as zero.
     #[inline]
-    pub fn key_places(&self, words: usize) -> impl Iterator<Item = usize> + Clone {
+    pub fn key_places(&self, args: Args<'_>) -> impl Iterator<Item = usize> + Clone {
         (0..).map_while(move |nth: usize| {
-            let (first, last, step) = self.keys;
+            let ((first, last, step), count_at) = (self.keys, usize::from(self.key_count_at));
             let at = usize::from(first) + nth * usize::from(step);
-            (first > 0 && at < words && usize::try_from(last).ok().is_none_or(|last| at <= last))
-                .then_some(at)
+            if first > 0 && at <= word_at(last, args) {
+                return Some(at);
+            }
+            let count = localcached_syntax::integer(args.get(count_at).filter(|_| count_at > 0)?)?;
+            let count = usize::try_from(count).ok().filter(|&it| it < args.len() - count_at)?;
+            let nth = nth - usize::from(first > 0);
+            (nth < count).then_some(count_at + 1 + nth)
         })
     }
 
@@ -186,7 +223,7 @@ impl<R: Copy> Command<R> {
         region: &'a str,
         args: Args<'a>,
     ) -> impl Iterator<Item = KeyUse<'a>> + Clone {
-        self.key_places(args.len()).map(move |at| {
+        self.key_places(args).map(move |at| {
             let used = match (KeyUse::read(region, args.at(at)), self.role, self.is(flag::REDIS)) {
                 (used, Role::Reader, _) => used,
                 (used, _, false) => used.effect(Effect::Written),
@@ -200,6 +237,13 @@ impl<R: Copy> Command<R> {
     pub fn last_name(&self) -> &'static str {
         self.name.rsplit('|').next().unwrap_or_default()
     }
+}
+
+/// A word's place, given as a number that counts from the end if it is negative.
+#[inline]
+pub fn word_at(place: i8, args: Args<'_>) -> usize {
+    let from_end = || args.len().saturating_add_signed(place.into());
+    usize::try_from(place).map_or_else(|_| from_end(), |at| at.min(args.len() - 1))
 }
 
 /// All the commands of a front.
@@ -259,20 +303,15 @@ fn unknown(args: Args<'_>) -> Failure {
 
 const NOT_OFFERED: &[(&str, &str)] = &[
     (
-        "lists",
-        "blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx",
-    ),
-    (
-        "sets",
-        "sadd scard sdiff sdiffstore sinter sintercard sinterstore sismember smembers smismember smove spop srandmember srem sscan sunion sunionstore",
-    ),
-    (
-        "sorted sets",
-        "bzmpop bzpopmax bzpopmin zadd zcard zcount zdiff zincrby zinter zinterstore zmpop zmscore zpopmax zpopmin zrandmember zrange zrangebylex zrangebyscore zrank zrem zremrangebyrank zrevrange zrevrank zscan zscore zunion zunionstore",
-    ),
-    (
         "streams",
         "xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim",
     ),
+    (
+        "geo",
+        "geoadd geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch geosearchstore",
+    ),
+    ("HyperLogLog", "pfadd pfcount pfdebug pfmerge pfselftest"),
+    ("SORT", "sort sort_ro"),
+    ("DUMP and RESTORE", "dump migrate restore"),
     ("scripting", "eval eval_ro evalsha evalsha_ro fcall fcall_ro function script"),
 ];

@@ -1,6 +1,7 @@
 //! Reading a command's arguments.
 
 use std::ops::Deref;
+use std::time::Duration;
 
 use localcached_protocol::names;
 
@@ -45,6 +46,38 @@ impl Deref for Word {
 #[inline]
 pub fn integer(text: &[u8]) -> Result<i64, Failure> {
     localcached_syntax::integer(text).ok_or(Failure::NOT_AN_INTEGER)
+}
+
+/// A number from `least` up. Anything else gets the one error.
+pub fn at_least(least: usize, text: &[u8], error: &'static str) -> Result<usize, Failure> {
+    let number = localcached_syntax::integer(text).and_then(|it| usize::try_from(it).ok());
+    number.filter(|&number| number >= least).ok_or(Failure::coded("ERR", error))
+}
+
+/// How many elements to take.
+pub fn count(text: &[u8]) -> Result<usize, Failure> {
+    at_least(0, text, "value is out of range, must be positive")
+}
+
+/// An integer that can be negated.
+pub fn negatable(text: &[u8]) -> Result<i64, Failure> {
+    let error =
+        "value is out of range, value must between -9223372036854775807 and 9223372036854775807";
+    Some(integer(text)?).filter(|&number| number != i64::MIN).ok_or(Failure::coded("ERR", error))
+}
+
+/// How long a blocking command waits, given in seconds. `None` is for ever.
+pub fn timeout(text: &[u8]) -> Result<Option<Duration>, Failure> {
+    let seconds = localcached_syntax::double::parse(text);
+    let milliseconds = seconds.ok_or(Failure::new("timeout is not a float or out of range"))? * 1e3;
+    if milliseconds >= i64::MAX as f64 {
+        return Err(Failure::new("timeout is out of range"));
+    }
+    match milliseconds.ceil() as i64 {
+        ..0 => Err(Failure::new("timeout is negative")),
+        0 => Ok(None),
+        milliseconds => Ok(Some(Duration::from_millis(milliseconds.unsigned_abs()))),
+    }
 }
 
 pub fn region(name: &[u8]) -> Result<&str, Failure> {

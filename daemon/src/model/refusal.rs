@@ -39,7 +39,7 @@ pub enum Refusal {
     LongValue,
     #[error(transparent)]
     Store(#[from] PutError),
-    #[error("the key holds a {}, which is read and written by its fields", format_name(*.0))]
+    #[error("the key holds a {}, which is read and written by its elements", format_name(*.0))]
     IsCollection(Format),
     #[error("the key holds a value that is not a {}", format_name(*.0))]
     IsNot(Format),

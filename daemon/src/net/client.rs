@@ -1,14 +1,17 @@
 //! What the daemon keeps for one connection, whatever its protocol.
 
 use std::os::fd::OwnedFd;
+use std::pin::Pin;
 use std::task::Waker;
+
+use tokio::time::Sleep;
 
 use super::auth::AuthState;
 use super::limits::{ALLOWANCE_BYTES, ConnectionPermit};
 use super::services::Services;
 use crate::cache::executor::{self, Execution};
 use crate::cache::{
-    CacheGuard, ClaimantId, EventMark, Pending, PendingReply, Result, SubscriberId,
+    CacheGuard, ClaimantId, EventMark, Pending, PendingReply, Result, SubscriberId, Waiter,
 };
 
 /// Who a connection's peer is, what it holds in the cache, and how far its current request has got.
@@ -26,6 +29,8 @@ pub struct ClientState {
     pub(super) uncommitted: Option<(Vec<u8>, Result<()>)>,
     pub subscriber: Option<SubscriberId>,
     pub claimant: Option<ClaimantId>,
+    /// While the current request waits for elements, its place in line and its timeout.
+    pub blocked: Option<(Waiter, Option<Pin<Box<Sleep>>>)>,
     /// The last event that a waiting request lets out first. Later ones cannot hold it up.
     events_until: Option<EventMark>,
     /// Whether the current request cannot start until the peer has read more.
@@ -49,6 +54,7 @@ impl ClientState {
             uncommitted: None,
             subscriber: None,
             claimant: None,
+            blocked: None,
             events_until: None,
             waits_for_peer: false,
             later: None,
@@ -69,6 +75,26 @@ impl ClientState {
     /// Ends the current request. See [`executor::finish`].
     #[inline]
     pub(super) fn finish(&mut self, guard: &mut CacheGuard<'_>) -> Option<Pending<()>> {
+        if self.blocked.is_some() {
+            self.unblock(guard);
+        }
+        self.finish_attempt(guard)
+    }
+
+    #[cold]
+    fn unblock(&mut self, guard: &mut CacheGuard<'_>) {
+        self.blocked.take().into_iter().for_each(|(waiter, _)| guard.blocked().leave(waiter));
+    }
+
+    /// Whether the current request waits for elements, so that it is void once the peer has gone.
+    #[inline]
+    pub fn is_blocked(&self) -> bool {
+        self.blocked.is_some()
+    }
+
+    /// Ends one run of the current request, which may be run again.
+    #[inline]
+    pub fn finish_attempt(&mut self, guard: &mut CacheGuard<'_>) -> Option<Pending<()>> {
         (self.uncommitted, self.events_until) = (None, None);
         executor::finish(guard, &mut self.execution)
     }

@@ -59,7 +59,7 @@ struct Connection<P: Protocol> {
 impl<P: Protocol> Connection<P> {
     /// Makes all the progress it can, until it must wait, has had its turn (`Continue`) or must close.
     fn poll_turn(&mut self, context: &mut Context<'_>) -> Poll<ControlFlow<()>> {
-        if self.pipeline.client.auth.must_close(context) {
+        if self.pipeline.client.auth.must_close(context) || self.has_left_while_blocked(context) {
             return Poll::Ready(ControlFlow::Break(()));
         }
         self.pipeline.client.waker.clone_from(context.waker());
@@ -95,10 +95,26 @@ impl<P: Protocol> Connection<P> {
             }
             if !progressed {
                 let is_finished = is_idle && self.pipeline.input_state != InputState::Open;
-                let closes = is_finished || self.is_stalled_over_budget(context);
+                let closes = is_finished
+                    || self.has_left_while_blocked(context)
+                    || self.is_stalled_over_budget(context);
                 return if closes { Poll::Ready(ControlFlow::Break(())) } else { Poll::Pending };
             }
         }
+    }
+
+    /// Whether the peer of a request that waits for elements has gone, and so must not get one.
+    #[inline]
+    fn has_left_while_blocked(&mut self, context: &mut Context<'_>) -> bool {
+        if !self.pipeline.client.is_blocked() {
+            return false;
+        }
+        // Only reading has the task woken by the end of the stream.
+        while self.pipeline.input_state == InputState::Open
+            && self.pipeline.input.len() < ALLOWANCE_BYTES
+            && self.read(context)
+        {}
+        self.pipeline.input_state != InputState::Open || stream::has_hung_up(self.stream.socket())
     }
 
     /// True if bytes arrived or the stream ended.

@@ -110,7 +110,10 @@ impl<P: Protocol> Pipeline<P> {
         let (max_unsent, turn_end) =
             (self.max_unsent_bytes(), self.replies.unsent_bytes() + TURN_REPLY_BYTES);
         while self.input.len() > 0 {
-            if self.replies.is_full(max_unsent) || self.is_deferring && self.replies.any_pending() {
+            // A blocked request must take its turn, since those behind it in line wait for that.
+            if self.replies.is_full(max_unsent) && !self.client.is_blocked()
+                || self.is_deferring && self.replies.any_pending()
+            {
                 return Pause::Backlog;
             }
             let input = self.input.unconsumed();

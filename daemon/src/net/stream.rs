@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::net::{TcpStream, UnixStream};
@@ -63,6 +64,12 @@ impl Stream for UnixStream {
             }
         }
     }
+}
+
+/// Whether the peer has closed its end, even if what it sent before is still unread.
+pub fn has_hung_up(socket: BorrowedFd<'_>) -> bool {
+    let hang_up = PollFlags::from_bits_retain(libc::POLLRDHUP);
+    poll(&mut [PollFd::new(socket, hang_up)], PollTimeout::ZERO) == Ok(1)
 }
 
 /// Ends the connection. If it `lingers`, what the peer still sends is read and dropped for a while.

@@ -1,13 +1,13 @@
 //! Entries and regions, as they pass between the cache and a tier.
 
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use foldhash::fast::RandomState;
 use indexmap::{Equivalent, IndexMap};
 use localcached_json::Mapping;
-use localcached_store::{Entry, Region, Time, Version};
+use localcached_store::{Entry, Format, Ordered, Region, Time, Version};
 
 /// A *keyspace*: a region from one purge to the next. Its floor is a version, so no two ever share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +86,34 @@ pub struct Collection {
     pub len: usize,
     /// About how much of the arena the whole collection takes.
     pub bytes: usize,
+    pub view: OrderedView,
+}
+
+/// All of a list or sorted set, in the form that commands read. An amendment has one unless it changes no
+/// element. It follows from the rest of a [`Collection`], so it is left out of comparisons.
+#[derive(Clone, Debug, Default)]
+pub struct OrderedView(pub OnceLock<Ordered>);
+
+impl PartialEq for OrderedView {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for OrderedView {}
+
+impl Collection {
+    /// Its view, which is built now if it has none, is whole and has an ordered format.
+    pub fn ordered(&self, format: Format) -> Option<&Ordered> {
+        if !(self.is_whole && format.is_ordered()) {
+            return self.view.0.get();
+        }
+        Some(self.view.0.get_or_init(|| {
+            let mut ordered = Ordered::new(format);
+            self.elements.iter().for_each(|(name, value)| ordered.set(name, value.as_deref()));
+            ordered
+        }))
+    }
 }
 
 impl Record {
@@ -129,7 +157,8 @@ impl Record {
             (Self::Collection(entry), Some(amendment)) => {
                 let mut old = std::mem::take(&mut entry.value);
                 old.elements.extend(amendment.value.elements.clone());
-                let Collection { len, bytes, .. } = amendment.value;
+                let Collection { len, bytes, ref view, .. } = amendment.value;
+                view.0.get().inspect(|_| old.view = view.clone());
                 **entry = amendment.with_value(Collection { len, bytes, ..old });
             }
             _ => {}

@@ -31,10 +31,10 @@ pub(crate) fn value_of(item: Item<'_>) -> &[u8] {
     stored_bytes(value, shape.value_len())
 }
 
-/// The memory of an item's pages, which is none unless it is a large hash.
+/// The memory of a collection outside its item: a hash's pages, or an ordered one's nodes.
 #[inline]
 pub(crate) fn page_bytes_of(item: Item<'_>) -> usize {
-    if item.shape().is_hash() { root_of(value_of(item)).page_bytes as usize } else { 0 }
+    item.shape().collection().map_or(0, |_| root_of(value_of(item)).page_bytes as usize)
 }
 
 pub(crate) fn root_of(value: &[u8]) -> Root<'_> {

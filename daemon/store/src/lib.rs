@@ -19,7 +19,8 @@
 //! | File | Methods |
 //! |---|---|
 //! | `store` | Get, put, remove and scan entries. |
-//! | `hash`, `regions`, `reserved` | Hashes, regions, and the items that those keep for themselves. |
+//! | `collection`, `hash`, `ordered` | Collections: hashes and sets, and lists and sorted sets. |
+//! | `regions`, `reserved` | Regions, and the items that they and hashes keep for themselves. |
 //! | `room`, `pins` | Stay within the budget. |
 //! | `maintenance` | Expiry and other background work. |
 //! | `prefetch`, `huge_pages`, `report` | Hints for speed, and statistics. |
@@ -29,6 +30,7 @@
 //! batch of others, if no reader has it pinned.
 
 mod blocks;
+mod collection;
 mod geometry;
 mod hash;
 #[cfg(not(loom))]
@@ -36,6 +38,7 @@ mod huge_pages;
 mod index;
 mod items;
 mod maintenance;
+mod ordered;
 mod pins;
 mod policy;
 mod prefetch;
@@ -52,8 +55,9 @@ mod slabs;
 mod store;
 
 pub use blocks::Block;
+pub use collection::{CollectionEdit, element_bytes, is_valid_element};
 pub use geometry::{MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
-pub use hash::{Hash, HashEdit, field_bytes};
+pub use hash::{Hash, field_bytes};
 #[cfg(not(loom))]
 pub use huge_pages::WholeBlock;
 pub use index::IndexReport;
@@ -61,6 +65,7 @@ pub use localcached_shm_layout::hash::MAX_FIELD_BYTES;
 pub use localcached_shm_layout::key::{Key, MAX_KEY_BYTES};
 pub use localcached_shm_layout::{Format, Region, Time, Version};
 pub use maintenance::Urgency;
+pub use ordered::Ordered;
 pub use prefetch::{PREFETCH_KEYS, PREFETCH_STRETCHES};
 pub use readers::{ReaderId, ReaderReport};
 pub use regions::{MAX_REGIONS, RegionCounts};

@@ -1,5 +1,5 @@
 //! Keeps the store within its budget. Memory is taken from, in order: retired chunks, spare pages,
-//! expired and purged entries, sparse slabs, the pages of hashes that have gone, and only then live
+//! expired and purged entries, sparse slabs, the remains of collections that have gone, and only then live
 //! entries.
 
 use localcached_shm_layout::key::Key;
@@ -53,7 +53,7 @@ impl Store {
     /// The memory that counts toward the budget.
     #[inline]
     pub fn used_bytes(&self) -> usize {
-        self.arena_bytes() + self.bookkeeping_bytes()
+        self.arena_bytes() + self.bookkeeping_bytes() + self.ordered.bytes()
     }
 
     /// The budget that the store was made with.
@@ -286,7 +286,7 @@ impl Store {
         } else {
             Promotion::AfterTwoReads
         };
-        let mut skips_left = MAX_SKIPS;
+        let (mut skips_left, ordered_bytes) = (MAX_SKIPS, self.ordered.bytes());
         for evicted in 0..batch {
             let victim = self.policy.victim(
                 self.segment.words(),
@@ -300,9 +300,8 @@ impl Store {
                 || self.policy.next_in_line(&self.slabs, protected, measure).filter(|_| must_evict);
             let Some(victim) = victim.or_else(fallback) else { break };
             self.evict_item(victim, cause);
-            if self.retired.fresh_bytes() >= self.limit / EVICTION_BATCH_SHARE
-                || self.hashes.has_orphans()
-            {
+            let freed = self.retired.fresh_bytes() + ordered_bytes - self.ordered.bytes();
+            if freed >= self.limit / EVICTION_BATCH_SHARE || self.has_orphans() {
                 break;
             }
         }

@@ -13,6 +13,7 @@ use crate::hash::Hashes;
 use crate::index::{Found, Index};
 use crate::items::{deadline_at, item_at, key_of, page_bytes_of, value_of};
 use crate::maintenance::MaintenanceState;
+use crate::ordered::OrderedTable;
 use crate::policy::{self, Policy};
 use crate::readers::{ReaderId, Readers};
 use crate::reclaim::Retired;
@@ -41,7 +42,7 @@ pub struct Config {
 /// A value and what is known of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry<V> {
-    /// The value or, for a hash, what [`Store::hash`] takes.
+    /// The value or, for a collection, what [`Store::hash`] or [`Store::ordered`] takes.
     pub value: V,
     /// Its format.
     pub format: Format,
@@ -97,6 +98,7 @@ pub struct Store {
     pub(crate) limit: usize,
     pub(crate) regions: Regions,
     pub(crate) hashes: Hashes,
+    pub(crate) ordered: OrderedTable,
     /// Items in the index that are not entries.
     pub(crate) reserved_items: usize,
     /// Entries below their region's floor that have not been swept yet.
@@ -132,6 +134,7 @@ impl Store {
             limit: config.max_memory,
             regions: Regions::new(page_bytes),
             hashes: Hashes::default(),
+            ordered: OrderedTable::default(),
             reserved_items: 0,
             purged: 0,
             maintenance: MaintenanceState::default(),
@@ -221,15 +224,15 @@ impl Store {
     }
 
     /// Stores an entry, evicting others if it must. Readers see the old value or the new one.
-    /// Hashes are made by [`Store::edit_hash`] alone.
+    /// It takes no collection: see [`Store::edit`].
     pub fn put(&mut self, key: &Key<'_>, entry: Entry<&[u8]>, now: Time) -> Result<(), PutError> {
-        assert_ne!(entry.format, Format::Hash);
+        assert!(!entry.format.is_collection());
         self.check_size(key.bytes.len(), entry.value.len())?;
         let (ceiling, size) = (self.ceiling(), item::size(key.bytes.len(), entry.value.len()));
         let chunk = self.chunk_for(ChunkPurpose::Key(key), size, ceiling, now);
         let outcome = chunk.map(|(offset, old)| {
             if let Some(old) = old {
-                self.orphan_pages_of(old.offset);
+                self.release_collection_of(old.offset);
             }
             self.publish(key, entry, offset, old);
         });
@@ -333,7 +336,7 @@ impl Store {
 
     /// Takes an entry out of the index and retires its chunk. Its pages are freed later.
     pub(crate) fn unlink(&mut self, found: Found) {
-        self.orphan_pages_of(found.offset);
+        self.release_collection_of(found.offset);
         self.index.remove(self.segment.words(), found);
         self.policy.remove(&mut self.slabs, found.offset);
         self.count_out(found.offset);
@@ -360,7 +363,7 @@ impl Store {
     fn count_the_same(&self, one: Item<'_>, other: Item<'_>) -> bool {
         let size = |item: Item<'_>| item::size(0, item.shape().value_len());
         let expires = |item: Item<'_>| item.marks().deadline().is_some();
-        let is_plain = |item: Item<'_>| !item.shape().is_hash() && !self.is_purged(item);
+        let is_plain = |item: Item<'_>| item.shape().format().is_some() && !self.is_purged(item);
         size(one) == size(other)
             && expires(one) == expires(other)
             && is_plain(one)
@@ -429,7 +432,7 @@ impl Store {
 fn entry_of(item: Item<'_>) -> Entry<&[u8]> {
     Entry {
         value: value_of(item),
-        format: item.shape().format().unwrap_or(Format::Hash),
+        format: item.shape().format().or(item.shape().collection()).expect("the store wrote it"),
         deadline: item.marks().deadline(),
         version: item.version(),
     }

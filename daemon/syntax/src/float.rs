@@ -3,8 +3,8 @@
 
 use std::fmt;
 
-use rustc_apfloat::ieee::X87DoubleExtended;
-use rustc_apfloat::{Float as _, Round, Status};
+use rustc_apfloat::ieee::{Double, X87DoubleExtended};
+use rustc_apfloat::{Float as _, FloatConvert, Round, Status};
 
 /// Room for the longest number that is ever printed.
 const MAX_TEXT_BYTES: usize = 5 * 1024 - 1;
@@ -51,6 +51,12 @@ impl Float {
     /// Whether it is not an infinity.
     pub fn is_finite(self) -> bool {
         self.0.is_finite()
+    }
+
+    /// The nearest `f64`.
+    pub fn to_f64(self) -> f64 {
+        let double: Double = self.0.convert(&mut false).value;
+        f64::from_bits(double.to_bits() as u64)
     }
 
     /// The sum, if it is finite.

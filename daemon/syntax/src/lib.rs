@@ -6,7 +6,7 @@
 //! |---|---|
 //! | [`request`], `words` | Requests in RESP, and as lines of words. |
 //! | [`simple`] | The simple binary protocol. |
-//! | [`integer()`], [`Float`], [`Glob`] | Arguments, read as Redis reads them. |
+//! | [`integer()`], [`double`], [`Float`], [`Glob`] | Arguments, read as Redis reads them. |
 //!
 //! A front gives its input to [`request::Parser`] and gets the words of one request, as [`Args`]
 //! that borrow from that input or from the parser. An incomplete request is an ordinary result, and
@@ -15,6 +15,7 @@
 #![forbid(unsafe_code)]
 
 mod args;
+pub mod double;
 mod float;
 pub mod glob;
 mod integer;

@@ -1,6 +1,7 @@
 //! The Redis, text and simple binary fronts of the real binary, and the regions behind them. What
 //! Redis itself can be asked about is compared with it in `tests/redis`.
 
+mod blocking;
 mod bounds;
 mod channels;
 mod keys;

@@ -30,6 +30,8 @@ pub enum Reply {
     Status(String),
     Error(String),
     Integer(i64),
+    /// As it was written.
+    Double(String),
     Bulk(Vec<u8>),
     Verbatim(Vec<u8>),
     /// With its marker: `$` or `*` in RESP2, and `_` in RESP3.
@@ -55,7 +57,7 @@ impl Reply {
 impl std::fmt::Display for Reply {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            Self::Status(text) => write!(formatter, "{text}"),
+            Self::Status(text) | Self::Double(text) => write!(formatter, "{text}"),
             Self::Error(text) => write!(formatter, "-{text}"),
             Self::Integer(number) => write!(formatter, "{number}"),
             Self::Bulk(bytes) | Self::Verbatim(bytes) => {
@@ -113,6 +115,7 @@ impl Resp {
         Some(match marker {
             "+" => Reply::Status(text.into()),
             "-" => Reply::Error(text.into()),
+            "," => Reply::Double(text.into()),
             ":" => Reply::Integer(text.parse().unwrap()),
             _ if marker == "_" || text == "-1" => Reply::Null(marker.parse().unwrap()),
             "*" => Reply::Array(items(len())?),

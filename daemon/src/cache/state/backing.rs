@@ -125,7 +125,7 @@ impl Backing {
             (None, _) => base.ok_or(NotLoaded)?,
             (Some(newest), Some(Some(Value::Collection(old)))) => {
                 let oldest_first = amendments.into_iter().flatten().rev();
-                let elements = oldest_first.fold(old, |old, entry| old.amended_by(&entry.value));
+                let elements = oldest_first.fold(old, |old, entry| old.amended_by(entry));
                 Some(newest.with_value(Some(Value::Collection(elements))))
             }
             (Some(newest), Some(None)) => Some(newest.with_value(None)),

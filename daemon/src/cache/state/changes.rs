@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use localcached_store::{Entry, Format, HashEdit, Region, Time};
+use localcached_store::{CollectionEdit, Entry, Ordered, Region, Time};
 
 use super::backing::Staged;
 use super::elements::Value;
@@ -21,7 +21,7 @@ pub enum Change<'a> {
     /// With the expiry that gave it its deadline.
     Put(Entry<&'a [u8]>, Expiry),
     /// With the collection's number of elements afterwards, which is not zero, and about its size.
-    Edit(Format, &'a HashEdit<'a>, (usize, usize)),
+    Edit(&'a CollectionEdit<'a>, (usize, usize)),
     /// For a key that is known to be there.
     Deadline(Option<Time>),
     Remove,
@@ -60,7 +60,7 @@ impl KeyChange<'_> {
             let hashed = state.store.key(region, key);
             match change {
                 Change::Put(entry, _) => state.store.put(&hashed, entry, now)?,
-                Change::Edit(_, edit, _) => state.store.edit_hash(&hashed, *edit, now)?,
+                Change::Edit(edit, _) => state.store.edit(&hashed, edit, now)?,
                 Change::Deadline(deadline) => _ = state.store.set_deadline(&hashed, deadline, now),
                 Change::Remove => _ = state.store.remove(&hashed, now),
             }
@@ -71,6 +71,9 @@ impl KeyChange<'_> {
         region.count(matches!(change, Change::Remove));
         state.leases.void(&region.record.name, key);
         state.watches.touch(&region.record.name, key);
+        if let Change::Edit(edit, _) = change {
+            state.blocked.signal(&region.record.name, key, edit.format);
+        }
         Ok(())
     }
 
@@ -97,8 +100,16 @@ impl KeyChange<'_> {
         let record = match self.change {
             Change::Put(entry, _) => Record::Bytes(entry.with_value(entry.value.into())),
             Change::Remove => Record::Absent,
-            Change::Edit(format, edit, size) => {
-                return state.backing_mut().journal.record_edit(name, format, edit, size, now);
+            Change::Edit(edit, size) => {
+                let before = self.ordered_before(state, edit)?;
+                let is_loaded = before.is_some()
+                    && state.store.peek(&state.store.key(region, key), now).is_none();
+                let journal = &mut state.backing_mut().journal;
+                // Nothing else bounds the views of collections that the arena does not hold.
+                let held_bytes = if is_loaded && !journal.has(name) { size.1 } else { 0 };
+                let place = journal.record_edit(name, edit, size, before, now)?;
+                journal.count_held(held_bytes);
+                return Ok(place);
             }
             Change::Deadline(deadline) => {
                 let old = state.find(region, key, false, now)?.expect("it is known to be there");
@@ -108,14 +119,34 @@ impl KeyChange<'_> {
                         Record::Bytes(Entry { deadline, ..old.with_value(it.into()) })
                     }
                     Value::Collection(it) => {
-                        let edit = HashEdit { fresh: false, fields: &[], deadline, version };
-                        let change = Change::Edit(format, &edit, (it.len(), it.bytes()));
+                        let edit = CollectionEdit {
+                            format,
+                            fresh: false,
+                            elements: &[],
+                            deadline,
+                            version,
+                        };
+                        let change = Change::Edit(&edit, (it.len(), it.bytes()));
                         return KeyChange { change, ..self }.journal(state);
                     }
                 }
             }
         };
         state.backing_mut().journal.record(name, record, now)
+    }
+
+    /// The list or sorted set whose elements the edit changes.
+    fn ordered_before(self, state: &State, edit: &CollectionEdit<'_>) -> Result<Option<Ordered>> {
+        if !edit.format.is_ordered() || edit.elements.is_empty() {
+            return Ok(None);
+        }
+        if edit.fresh {
+            return Ok(Some(Ordered::new(edit.format)));
+        }
+        match state.find(self.region, self.key, false, self.now)?.and_then(|old| old.value) {
+            Some(Value::Collection(old)) => Ok(Some(old.ordered()?.clone())),
+            _ => Err(NOT_LOADED),
+        }
     }
 
     /// Its record, if a sink wants it. Call this before it is made.
@@ -127,8 +158,8 @@ impl KeyChange<'_> {
         }
         let payload = match self.change {
             Change::Put(entry, _) => Payload::Value(entry.format, entry.value.into()),
-            Change::Edit(format, edit, _) => {
-                let elements = edit.fields.iter().map(|it| (it.0.into(), it.1.map(Box::from)));
+            Change::Edit(edit @ &CollectionEdit { format, .. }, _) => {
+                let elements = edit.elements.iter().map(|it| (it.0.into(), it.1.map(Box::from)));
                 Payload::Elements { format, elements: elements.collect(), is_whole: edit.fresh }
             }
             Change::Remove | Change::Deadline(_) => Payload::None,

@@ -73,6 +73,11 @@ impl Cache {
         self.lock().store.used_bytes()
     }
 
+    /// The part of that which lists and sorted sets take.
+    pub fn ordered_bytes(&self) -> usize {
+        self.lock().store.ordered_bytes()
+    }
+
     /// The blocks of the arena that have been given memory since the last call.
     pub fn take_filled_blocks(&self) -> BTreeSet<Block> {
         self.lock().store.take_filled_blocks()

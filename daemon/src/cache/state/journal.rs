@@ -6,7 +6,7 @@ use std::task::Waker;
 
 use indexmap::map::RawEntryApiV1;
 use indexmap::map::raw_entry_v1::RawEntryMut;
-use localcached_store::{Entry, Format, HashEdit, Time};
+use localcached_store::{CollectionEdit, Entry, Ordered, Time};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -202,18 +202,19 @@ impl Journal {
     }
 
     /// [`Journal::record`] for the edit of a collection, which then has `len` elements and takes `bytes`.
+    /// `before` is the list or sorted set whose elements it changes.
     pub fn record_edit(
         &mut self,
         name: NameRef<'_>,
-        format: Format,
-        edit: &HashEdit<'_>,
+        edit: &CollectionEdit<'_>,
         (len, bytes): (usize, usize),
+        before: Option<Ordered>,
         now: Time,
     ) -> Result<usize> {
         let sizes =
-            edit.fields.iter().map(|(field, value)| field.len() + value.map_or(0, <[u8]>::len));
+            edit.elements.iter().map(|(field, value)| field.len() + value.map_or(0, <[u8]>::len));
         self.admit(sizes.map(|size| size + CHANGE_OVERHEAD_BYTES / 2).sum(), now)?;
-        let (deadline, version) = (edit.deadline, edit.version);
+        let CollectionEdit { format, deadline, version, .. } = *edit;
         let place = match self.open.batch.entries.get_full(&name) {
             Some((place, _, Record::Collection(_))) if !edit.fresh => place,
             _ => {
@@ -228,11 +229,22 @@ impl Journal {
             (deadline, version, len, bytes);
         let mut amended =
             self.open.unpublished.entries.entry(place).or_insert(Some(Vec::new())).as_mut();
-        for &(field, value) in edit.fields {
+        for &(field, value) in edit.elements {
             let (at, _) = entry.value.elements.insert_full(field.into(), value.map(Box::from));
             amended.iter_mut().for_each(|places| places.push(at));
         }
+        if let Some(mut ordered) = before {
+            // The old view goes first, so that nodes which only it shares need not be copied.
+            entry.value.view.0.take();
+            edit.elements.iter().for_each(|&(name, value)| ordered.set(name, value));
+            entry.value.view.0 = ordered.into();
+        }
         Ok(place)
+    }
+
+    /// Counts memory that the open batch keeps in use besides that of its changes.
+    pub fn count_held(&mut self, bytes: usize) {
+        self.open_bytes += bytes;
     }
 
     pub fn record_region(

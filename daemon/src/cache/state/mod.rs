@@ -1,6 +1,6 @@
 //! What the cache's lock guards. Nothing here waits, or checks a peer's rights.
 //!
-//! [`State`] holds the store, the `regions`, the `leases`, the `watches` and the `metrics`, and
+//! [`State`] holds the store, the `regions`, the `leases`, the `watches`, the `blocked` requests and the `metrics`, and
 //! [`Cache`] is the handle to it. With a tier it also has a [`Backing`]: the `journal` of changes that
 //! the tier lacks, the `loads` under way, and a note of the keys that are `large`.
 //!
@@ -8,6 +8,7 @@
 //! journal, from where [`publish`] moves it on.
 
 mod backing;
+mod blocked;
 pub mod changes;
 mod elements;
 mod handle;
@@ -24,6 +25,7 @@ mod wall_clock;
 mod watches;
 
 pub use self::backing::{Backing, Staged, TierConfig};
+pub use self::blocked::{Blocked, Waiter};
 pub use self::elements::{AllElements, Elements, Tally, Value};
 pub use self::handle::Cache;
 pub use self::journal::{Durability, Journal, OpenBatch};

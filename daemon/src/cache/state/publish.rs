@@ -1,6 +1,6 @@
 //! From the journal or a load into the arena, where readers see it.
 
-use localcached_store::{HashEdit, PutError, Region, Store, Time};
+use localcached_store::{CollectionEdit, PutError, Region, Store, Time};
 
 use super::journal_batch::{Announcement, Unpublished};
 use super::shared::State;
@@ -65,6 +65,10 @@ pub fn record(
         _ if record.deadline().is_some_and(|deadline| deadline <= now) => false,
         Record::Absent => false,
         Record::Bytes(entry) => store.put(&key, entry.with_value(&*entry.value), now).is_ok(),
+        Record::Collection(entry) if entry.value.ordered(entry.format).is_some() => {
+            let ordered = entry.value.ordered(entry.format).cloned();
+            ordered.is_some_and(|it| store.put_ordered(&key, entry.with_value(it), now).is_ok())
+        }
         Record::Collection(entry) => {
             let Collection { is_whole, elements, .. } = &entry.value;
             let at =
@@ -74,14 +78,15 @@ pub fn record(
                 None => (0..elements.len()).filter_map(at).collect(),
             };
             let fresh = *is_whole && amended.is_none();
-            let edit = HashEdit {
+            let edit = CollectionEdit {
+                format: entry.format,
                 fresh,
-                fields: &fields,
+                elements: &fields,
                 deadline: entry.deadline,
                 version: entry.version,
             };
             (fresh || store.peek(&key, now).is_some_and(|old| old.format == entry.format))
-                && store.edit_hash(&key, edit, now).is_ok()
+                && store.edit(&key, &edit, now).is_ok()
         }
     };
     if !is_stored {

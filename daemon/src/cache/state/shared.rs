@@ -7,6 +7,7 @@ use localcached_protocol::names::KeyRule;
 use localcached_store::{Entry, ReaderId, Region, Store, Time, Version};
 
 use super::backing::{Backing, Coherence};
+use super::blocked::Blocked;
 use super::elements::Value;
 use super::leases::Leases;
 use super::metrics::Metrics;
@@ -43,6 +44,7 @@ pub struct State {
     pub regions: Regions,
     pub hub: Hub,
     pub watches: Watches,
+    pub blocked: Blocked,
     pub leases: Leases,
     pub sinks: Sinks,
     /// `None` without a tier. The arena then holds every key that there is.
@@ -63,6 +65,7 @@ impl State {
             regions: Regions::default(),
             hub: Hub::new(settings.pubsub_capacity, settings.key_rule),
             watches: Watches::default(),
+            blocked: Blocked::default(),
             leases: Leases::default(),
             sinks: Sinks::default(),
             backing: None,

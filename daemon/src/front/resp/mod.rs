@@ -2,8 +2,10 @@
 //!
 //! The `session` parses a request and finds its row in the table. A command on keys is in
 //! [`command`](crate::command). Those about the connection or the daemon are in `commands`, and get a `call`,
-//! which also holds what earlier commands have set up. `clients` is what CLIENT LIST shows.
+//! which also holds what earlier commands have set up. `blocking` has a command wait for elements, and `clients` is
+//! what CLIENT LIST shows.
 
+mod blocking;
 mod call;
 mod clients;
 mod commands;

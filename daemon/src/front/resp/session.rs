@@ -8,6 +8,7 @@ use localcached_syntax::Args;
 use localcached_syntax::request::{self, Bounds, Dialect, Error, Parser};
 use tracing::debug;
 
+use super::blocking;
 use super::call::{RespCall, Row, SessionState, Then};
 use super::clients::Clients;
 use super::commands::table::TABLE;
@@ -118,7 +119,7 @@ fn serve(mut call: RespCall<'_, '_>, args: Args<'_>) -> Served {
         return Served::Skipped;
     }
     call.session.registration.note_address(call.client);
-    if call.client.has_earlier_events(call.guard) {
+    if !call.client.is_blocked() && call.client.has_earlier_events(call.guard) {
         return Served::Later;
     }
     let (start, table) = (call.out.len(), call.session.table);
@@ -138,8 +139,14 @@ fn serve(mut call: RespCall<'_, '_>, args: Args<'_>) -> Served {
     }
     let replied = match call.session.multi {
         None => {
-            let keys = command.key_uses(call.region, args);
-            match call.execute(command.need(), keys, |call| call.run(command, args)) {
+            let attempt = match command.blocking {
+                Some(how) => blocking::attempt(&mut call, command, args, how),
+                None => {
+                    let keys = command.key_uses(call.region, args);
+                    call.execute(command.need(), keys, |call| call.run(command, args))
+                }
+            };
+            match attempt {
                 Poll::Ready(replied) => replied,
                 Poll::Pending => return Served::Later,
             }

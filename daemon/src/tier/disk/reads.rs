@@ -4,7 +4,7 @@ use std::io::Result;
 use std::sync::{Arc, Mutex};
 
 use localcached_shm_layout::Version;
-use localcached_store::{Entry, SCAN_CURSORS, field_bytes};
+use localcached_store::{Entry, SCAN_CURSORS, element_bytes, field_bytes, is_valid_element};
 
 use super::clock::Clock;
 use super::coding::damaged;
@@ -205,13 +205,18 @@ impl Shared {
                 (found.is_whole, found.bytes, row) = (true, 0, rows::prefix(FIELD, &[floor.0, id]));
                 snapshot.range(&row, &rows::end_of(&row), &mut |row, value| {
                     let (name, value) = rows::split_name(row, value)?;
-                    found.bytes += field_bytes(name.len(), value.len());
+                    if !is_valid_element(head.format(), name, value) {
+                        return Err(damaged("an element does not suit its collection"));
+                    }
+                    found.bytes += element_bytes(head.format(), name.len(), value.len());
                     found.elements.insert(name.into(), Some(value.into()));
                     Ok(true)
                 })?;
                 if found.elements.len() != len {
-                    return Err(damaged("a hash has the wrong number of fields"));
+                    return Err(damaged("a collection has the wrong number of elements"));
                 }
+                // Built here, it does not hold up the thread that serves requests.
+                found.ordered(head.format());
             }
         }
         Ok(Record::Collection(Box::new(self.entry(head, found))))

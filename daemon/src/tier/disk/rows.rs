@@ -199,8 +199,9 @@ impl<'a> Head<'a> {
 }
 
 pub fn format(code: u8) -> Result<Format> {
-    let hash = (code == Format::Hash as u8).then_some(Format::Hash);
-    hash.or(Format::from_code(code)).ok_or_else(|| damaged("a value has an unknown format"))
+    Format::from_code(code)
+        .or(Format::of_collection(code))
+        .ok_or_else(|| damaged("a value has an unknown format"))
 }
 
 pub fn encode_region(region: &RegionRecord, out: &mut Vec<u8>) {

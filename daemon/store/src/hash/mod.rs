@@ -1,22 +1,22 @@
 //! Hashes: reading one, and the pages that it is made of. The format is in the layout crate.
+//! A set is stored as a hash whose values are all empty.
 //!
-//! An edit has two phases. `plan` works out the new pages without changing anything, and `edit`
-//! stores them and switches the key over.
+//! An edit has two phases. `splice`, or else `plan`, works out the new pages without changing
+//! anything, and `edit` stores them and switches the key over.
 
 mod edit;
 mod plan;
+mod splice;
 
 use localcached_shm_layout::hash::{
     FIELD_HEADER_BYTES, Fields, NODE_HEADER_BYTES, Node, PageId, Root,
 };
 use localcached_shm_layout::item::{self, Item};
-use localcached_shm_layout::{Format, Offset};
 
-pub use self::edit::HashEdit;
 use self::plan::PAGE_BYTES;
 use crate::index::Found;
 use crate::items::{item_at, root_of, value_of};
-use crate::store::{Entry, Store};
+use crate::store::Store;
 
 /// An upper estimate of what one field adds to [`Hash::bytes`], with its share of the pages.
 pub fn field_bytes(field_len: usize, value_len: usize) -> usize {
@@ -39,6 +39,11 @@ pub(crate) struct Hashes {
 }
 
 impl Hashes {
+    /// Takes the pages of a root that is leaving the index.
+    pub(crate) fn release(&mut self, root: Root<'_>) {
+        self.orphans.extend(root.node.children().map(|child| child.id));
+    }
+
     pub(crate) fn has_orphans(&self) -> bool {
         !self.orphans.is_empty()
     }
@@ -125,7 +130,7 @@ impl std::fmt::Debug for Hash<'_> {
 }
 
 impl Store {
-    /// The hash in the `value` of a [`Format::Hash`] entry that has just been read.
+    /// The hash in the `value` of a hash's or a set's entry that has just been read.
     pub fn hash<'s>(&'s self, value: &'s [u8]) -> Hash<'s> {
         Hash { store: self, root: root_of(value) }
     }
@@ -135,30 +140,13 @@ impl Store {
         self.hasher.field_position(field)
     }
 
-    /// All the memory that an entry takes: its chunk, its pages, the index and the bookkeeping.
-    pub fn memory_of(&self, key_len: usize, entry: &Entry<&[u8]>) -> usize {
-        let pages = if entry.format == Format::Hash { root_of(entry.value).page_bytes } else { 0 };
-        self.memory_for(item::size(key_len, entry.value.len())) + pages as usize
-    }
-
     /// How many pages there are, those of hashes that have gone included.
     pub fn page_count(&self) -> usize {
         self.reserved_items - self.regions.listed()
     }
 
-    /// Hands the pages of an item that is leaving the index, if it has any, to `free_orphans`.
-    #[inline(always)]
-    pub(crate) fn orphan_pages_of(&mut self, offset: Offset) {
-        let item = item_at(self.segment.words(), offset);
-        if item.shape().is_hash() {
-            let children = root_of(value_of(item)).node.children();
-            self.hashes.orphans.extend(children.map(|child| child.id));
-        }
-    }
-
-    /// Frees up to `max_pages` pages of hashes that have gone. False if there are none.
-    pub(crate) fn free_orphans(&mut self, max_pages: usize) -> bool {
-        let had_some = self.hashes.has_orphans();
+    /// Frees up to `max_pages` pages of hashes that have gone.
+    pub(crate) fn free_orphan_pages(&mut self, max_pages: usize) {
         for _ in 0..max_pages {
             let Some(id) = self.hashes.orphans.pop() else { break };
             let found = self.find_page(id);
@@ -170,7 +158,6 @@ impl Store {
         if orphans.capacity() > 4 * orphans.len() {
             orphans.shrink_to(2 * orphans.len());
         }
-        had_some
     }
 
     /// The memory of a page whose fields or children take so many bytes.

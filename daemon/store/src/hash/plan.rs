@@ -12,7 +12,7 @@ use crate::store::Store;
 /// A page is cut where its fields or children would pass this size.
 pub(super) const PAGE_BYTES: usize = 1024;
 /// A page that an edit leaves below this size is joined to a neighbour, if both fit in one.
-const UNDERFULL_BYTES: usize = PAGE_BYTES / 4;
+pub(super) const UNDERFULL_BYTES: usize = PAGE_BYTES / 4;
 /// A hash within both of these is one leaf, in its key's own item.
 const SMALL_FIELDS: usize = 128;
 const SMALL_BYTES: usize = if cfg!(loom) { 8 } else { 2048 };
@@ -307,14 +307,14 @@ impl<'a> Planner<'a> {
             page_bytes += self.store.page_memory(bytes_of(&parts));
         }
         let start = bytes.len();
-        Root::encode_header(&mut bytes, parts.iter().map(Part::fields).sum(), page_bytes as u64);
+        bytes.extend(Root::header(parts.iter().map(Part::fields).sum(), page_bytes as u64));
         encode_node(&mut bytes, height, parts);
         let root = start..bytes.len();
         Plan { bytes, pages, root, replaced: self.replaced, last_page_id: self.last_page_id }
     }
 }
 
-fn is_small(fields: usize, bytes: usize) -> bool {
+pub(super) fn is_small(fields: usize, bytes: usize) -> bool {
     fields <= SMALL_FIELDS && bytes <= SMALL_BYTES
 }
 

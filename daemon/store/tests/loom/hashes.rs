@@ -1,7 +1,7 @@
 //! An edit of a hash that has a page, while one client reads a field of it.
 
 use localcached_shm_layout::lookup::Lookup;
-use localcached_store::{HashEdit, Version};
+use localcached_store::{CollectionEdit, Format, Version};
 
 use crate::support::{Client, Daemon, Outcome, Seen, Violation, hasher, now};
 
@@ -19,8 +19,14 @@ pub fn edit() -> Outcome {
 
 fn set(daemon: &mut Daemon, version: u64) {
     let fields = &[(&b""[..], Some(&[version as u8; VALUE_BYTES][..]))];
-    let edit = HashEdit { fresh: false, fields, deadline: None, version: Version(version) };
-    daemon.store.edit_hash(&daemon.client.key(), edit, now()).unwrap();
+    let edit = CollectionEdit {
+        format: Format::Hash,
+        fresh: false,
+        elements: fields,
+        deadline: None,
+        version: Version(version),
+    };
+    daemon.store.edit(&daemon.client.key(), &edit, now()).unwrap();
     daemon.acknowledge(version);
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use localcached_shm_layout::lookup::Lookup;
 use localcached_shm_layout::read_fields::LentField;
-use localcached_store::{HashEdit, PutError, Region, RegionCounts, Time};
+use localcached_store::{CollectionEdit, Format, PutError, Region, RegionCounts, Time};
 
 use crate::support::{Cache, Client, Fields, KIB, MIB, Random, name, pattern};
 
@@ -81,11 +81,16 @@ impl Model<'_> {
         let fields = Vec::from_iter(changes.iter().map(|(f, v)| (&f[..], v.as_deref())));
         let (fresh, now) = (random.below(40) == 0, self.cache.now);
         let deadline = (random.below(4) == 0).then(|| now.after(Duration::from_secs(1)));
-        let edit =
-            HashEdit { fresh, fields: &fields, deadline, version: self.cache.next_version() };
+        let edit = CollectionEdit {
+            format: Format::Hash,
+            fresh,
+            elements: &fields,
+            deadline,
+            version: self.cache.next_version(),
+        };
         let name = name(number);
         let pages = self.cache.store.page_count();
-        if self.cache.store.edit_hash(&self.cache.key(&name), edit, now).is_err() {
+        if self.cache.store.edit(&self.cache.key(&name), &edit, now).is_err() {
             assert!(self.cache.store.page_count() <= pages);
             assert_eq!(self.cache.hash(number).is_some(), self.hashes.contains_key(&number));
             return;

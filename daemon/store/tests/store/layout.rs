@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 
 use localcached_shm_layout::mapping::{Access, Mapping};
 use localcached_shm_layout::sync::{Ordering, load};
-use localcached_store::{Config, Entry, Format, HashEdit, Region, Store, Time, Version};
+use localcached_store::{CollectionEdit, Config, Entry, Format, Region, Store, Time, Version};
 
 const KEY: &[u8] = b"svc:table:1";
 /// rapidhash v3 of the key, with the seed 7.
@@ -80,8 +80,14 @@ fn item_in(store: &Store, arena: &Mapping, region: u64, key: &[u8]) -> (u64, u64
 }
 
 fn set_fields(store: &mut Store, fields: &[(&[u8], Option<&[u8]>)]) {
-    let edit = HashEdit { fresh: true, fields, deadline: None, version: Version(42) };
-    store.edit_hash(&store.key(Region::DEFAULT, KEY), edit, Time::from_micros(1)).unwrap();
+    let edit = CollectionEdit {
+        format: Format::Hash,
+        fresh: true,
+        elements: fields,
+        deadline: None,
+        version: Version(42),
+    };
+    store.edit(&store.key(Region::DEFAULT, KEY), &edit, Time::from_micros(1)).unwrap();
 }
 
 #[test]

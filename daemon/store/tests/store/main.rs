@@ -13,6 +13,7 @@ mod hash_model;
 mod hashes;
 mod index;
 mod layout;
+mod ordered;
 mod orders;
 mod pins;
 mod regions;

@@ -15,8 +15,8 @@ use localcached_shm_layout::read_fields::{HashLookup, LentField, NotAHash};
 use localcached_shm_layout::reader_page::{Lane, ReaderPage};
 use localcached_shm_layout::shortcut::{ANYWHERE, AT_HOME, Shortcut};
 use localcached_shm_layout::sync::Ordering;
+use localcached_store::{CollectionEdit, Hash, Time, Urgency, Version};
 use localcached_store::{Config, Entry, Format, Key, PutError, Region, Store};
-use localcached_store::{Hash, HashEdit, Time, Urgency, Version};
 use proptest::test_runner::{Config as ProptestConfig, RngSeed};
 
 pub const KIB: usize = 1 << 10;
@@ -150,8 +150,14 @@ impl Cache {
         number: usize,
         fields: &[(&[u8], Option<&[u8]>)],
     ) -> Result<(), PutError> {
-        let edit = HashEdit { fresh: false, fields, deadline: None, version: self.next_version() };
-        self.store.edit_hash(&self.key(&name(number)), edit, self.now)
+        let edit = CollectionEdit {
+            format: Format::Hash,
+            fresh: false,
+            elements: fields,
+            deadline: None,
+            version: self.next_version(),
+        };
+        self.store.edit(&self.key(&name(number)), &edit, self.now)
     }
 
     /// In one edit, gives each field, named by its number, the pattern of that number.

@@ -12,8 +12,8 @@ use crate::credentials::Denied;
 use crate::net::client::ClientState;
 
 /// They can change who the peer is, which holds for a whole turn.
-const LOGGING_IN: u16 = flag::BEFORE_AUTH | flag::SLOW;
-const AT_ANY_TIME: u16 =
+const LOGGING_IN: u32 = flag::BEFORE_AUTH | flag::SLOW;
+const AT_ANY_TIME: u32 =
     flag::BEFORE_AUTH | flag::NEVER_QUEUED | flag::WHILE_SUBSCRIBED | flag::SLOW;
 
 pub(super) const COMMANDS: &[Row] = &[

@@ -46,7 +46,7 @@ pub(super) fn info(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
     let means_all = |name| matches!(&*Word::of(name), b"all" | b"default" | b"everything");
     let wanted = (args.len() > 1 && !args.from(1).any(means_all)).then(|| args.from(1));
     let mut info = InfoText { wanted, ..InfoText::default() };
-    sections(&call.client.services.report(call.guard), &mut info);
+    sections(&call.client.services.report(call.guard), call.guard.blocked().len(), &mut info);
     call.out.verbatim(&info.text)
 }
 
@@ -56,7 +56,7 @@ pub(super) fn replinfo(call: &mut RespCall<'_, '_>, _: Args<'_>) -> Replied {
     call.out.verbatim(&info.text)
 }
 
-fn sections(report: &Report, text: &mut InfoText<'_>) {
+fn sections(report: &Report, blocked: usize, text: &mut InfoText<'_>) {
     text.section("Server")
         .add("redis_version", REDIS_VERSION)
         .add("redis_mode", "standalone")
@@ -68,7 +68,7 @@ fn sections(report: &Report, text: &mut InfoText<'_>) {
 
     text.section("Clients")
         .add("connected_clients", report.connections.open)
-        .add("blocked_clients", 0)
+        .add("blocked_clients", blocked)
         .add("pubsub_clients", report.events.subscribers)
         .add("attached_readers", report.readers.attached);
 

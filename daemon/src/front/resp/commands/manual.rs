@@ -76,8 +76,10 @@ fn describe(out: &mut Out<'_>, command: &Row) -> Replied {
     let is_read = command.role == Role::Reader;
     let flags = [
         ("write", !is_read && command.operation != Operation::Publish),
-        ("readonly", is_read && first > 0 && command.operation != Operation::Transaction),
+        ("readonly", is_read && command.has_keys() && command.operation != Operation::Transaction),
         ("pubsub", matches!(command.operation, Operation::Publish | Operation::Subscribe)),
+        ("blocking", command.blocking.is_some()),
+        ("movablekeys", command.key_count_at > 0),
         ("no_auth", command.is(flag::BEFORE_AUTH)),
         ("no_multi", command.is(flag::NOT_IN_MULTI)),
     ];
@@ -129,7 +131,7 @@ fn command_getkeys(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
     table.named(request.at(0)).ok_or(Failure::new("Invalid command specified"))?;
     let wrong_arity = Failure::new("Invalid number of arguments specified for command");
     let command = table.find(request).map_err(|_| wrong_arity)?;
-    let keys: Vec<_> = command.key_places(request.len()).map(|at| request.at(at)).collect();
+    let keys: Vec<_> = command.key_places(request).map(|at| request.at(at)).collect();
     if keys.is_empty() {
         return Err(Failure::new("The command has no key arguments"));
     }

@@ -6,7 +6,7 @@ use super::manual::help;
 use super::prelude::*;
 use crate::cache::{EventKind, Interest, Notice, pubsub};
 
-const SUBSCRIBING: u16 =
+const SUBSCRIBING: u32 =
     flag::WHILE_SUBSCRIBED | flag::NOT_IN_MULTI | flag::CHANGES_PUSHES | flag::SLOW;
 
 pub(super) const COMMANDS: &[Row] = &[

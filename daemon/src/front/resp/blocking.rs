@@ -1,0 +1,75 @@
+//! Has a command such as BLPOP wait. It stays in its connection's input, and runs again whenever it has its turn
+//! in line, until it finds an element or its time is up.
+
+use std::task::{Context, Poll, ready};
+
+use localcached_syntax::Args;
+
+use super::call::{RespCall, Row};
+use crate::command::table::{Blocking, word_at};
+use crate::command::{Failure, Replied, word};
+
+/// The most keys that one command waits for.
+const MAX_KEYS: usize = 1024;
+
+#[inline(never)]
+pub(super) fn attempt(
+    call: &mut RespCall<'_, '_>,
+    command: &Row,
+    args: Args<'_>,
+    Blocking { format, timeout_at, has_one_source }: Blocking,
+) -> Poll<Replied> {
+    let sources = command.key_places(args).take(if has_one_source { 1 } else { usize::MAX });
+    let sources = sources.map(|at| args.at(at));
+    let enter = |call: &mut RespCall<'_, '_>| {
+        // The command itself reports a timeout that is not valid.
+        let timeout = word::timeout(args.at(word_at(timeout_at, args))).unwrap_or_default();
+        let waiter =
+            call.guard.blocked().enter((call.region, format), sources.clone(), &call.client.waker);
+        call.client.blocked = Some((waiter, timeout.map(|it| Box::pin(tokio::time::sleep(it)))));
+    };
+    if sources.clone().nth(MAX_KEYS).is_some() {
+        return Err(Failure::new("a blocking command takes at most 1,024 keys")).into();
+    }
+    if !call.client.is_blocked() && call.guard.blocked().is_awaited(call.region, sources.clone()) {
+        enter(call);
+    }
+    let is_time_up = is_time_up(call);
+    let mut has_waited = false;
+    if let Some((waiter, _)) = &call.client.blocked {
+        if !call.guard.blocked().has_turn(waiter, is_time_up) {
+            return Poll::Pending;
+        }
+        has_waited = waiter.has_waited;
+    }
+
+    let (start, keys) = (call.out.len(), command.key_uses(call.region, args));
+    call.guard.blocked().is_resuming = has_waited;
+    let attempt = call.execute(command.need(), keys, |call| call.run(command, args));
+    call.guard.blocked().is_resuming = false;
+    ready!(attempt)?;
+    if !call.out.is_null_from(start) {
+        return Ok(()).into();
+    }
+    call.out.bytes().truncate(start);
+    if is_time_up {
+        return call.out.null_array().into();
+    }
+    // Nothing is answered, so there is no commit to wait for.
+    drop(call.client.finish_attempt(call.guard));
+    if !call.client.is_blocked() {
+        enter(call);
+    }
+    let (waiter, _) = call.client.blocked.as_mut().expect("it has just entered");
+    call.guard.blocked().wait(waiter);
+    if self::is_time_up(call) {
+        call.client.waker.wake_by_ref();
+    }
+    Poll::Pending
+}
+
+/// If not, the connection is woken when it is.
+fn is_time_up(call: &mut RespCall<'_, '_>) -> bool {
+    let Some((_, Some(timeout))) = &mut call.client.blocked else { return false };
+    timeout.as_mut().poll(&mut Context::from_waker(&call.client.waker)).is_ready()
+}
