@@ -168,6 +168,15 @@ impl AsyncClient {
         self.handle.get_hash(key.as_ref()).await
     }
 
+    /// See [`Client::is_member`].
+    #[inline]
+    pub async fn is_member(&self, key: impl AsRef<[u8]>, member: impl AsRef<[u8]>) -> Result<bool> {
+        if let Some(answer) = self.handle.try_is_member(key.as_ref(), member.as_ref()) {
+            return answer;
+        }
+        Box::pin(self.handle.is_member(key.as_ref(), member.as_ref())).await
+    }
+
     /// See [`Client::set_fields`].
     pub async fn set_fields<F: AsRef<[u8]>, V: AsRef<[u8]>>(
         &self,

@@ -76,7 +76,7 @@ impl Client {
 
     /// Reads many keys, giving an answer for each in order. On a cache too large for the processor's
     /// caches this is faster than one `get` after another, because the waits for memory overlap.
-    /// A key that holds a hash reads as `None`.
+    /// A key that holds a hash, a list, a set or a sorted set reads as `None`.
     pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Value>>> {
         let keys: Vec<&[u8]> = keys.iter().map(K::as_ref).collect();
         run_blocking(self.0.get_many(&keys))
@@ -158,6 +158,14 @@ impl Client {
     #[expect(clippy::type_complexity, reason = "a list of pairs needs no name")]
     pub fn get_hash(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<(Vec<u8>, Value)>>> {
         run_blocking(self.0.get_hash(key.as_ref()))
+    }
+
+    /// Whether a set has this member, which is read from shared memory as a field of a hash is. A
+    /// missing key has none. Sets are written over the Redis protocol, as with `SADD`.
+    #[inline]
+    pub fn is_member(&self, key: impl AsRef<[u8]>, member: impl AsRef<[u8]>) -> Result<bool> {
+        let (key, member) = (key.as_ref(), member.as_ref());
+        self.0.try_is_member(key, member).unwrap_or_else(|| self.is_member_slowly(key, member))
     }
 
     /// Stores up to 1,024 fields of a hash in one step, and returns how many were new. It makes the
@@ -352,6 +360,12 @@ impl Client {
     #[inline(never)]
     fn get_field_slowly(&self, key: &[u8], field: &[u8]) -> Result<Option<Value>> {
         run_blocking(self.0.get_field(key, field))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn is_member_slowly(&self, key: &[u8], member: &[u8]) -> Result<bool> {
+        run_blocking(self.0.is_member(key, member))
     }
 
     #[cold]

@@ -40,7 +40,8 @@ pub enum ErrorKind {
     NotANumber,
     /// The value has a format that this call cannot handle.
     UnsupportedFormat,
-    /// The key holds a hash where the call takes a plain value, or the reverse.
+    /// The key holds another type than the call takes: a plain value, a hash, a list, a set or a
+    /// sorted set.
     WrongType,
     /// One of the daemon's limits has been reached.
     Limit,

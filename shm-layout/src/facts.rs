@@ -40,9 +40,14 @@ impl Facts {
         Format::from_code((self.packed >> Self::FORMAT_SHIFT) as u8).unwrap_or(Format::Raw)
     }
 
+    /// Whether the item has this format, which may be that of a collection.
     #[inline]
-    pub(crate) fn is_hash(self) -> bool {
-        self.packed >> Self::FORMAT_SHIFT == Format::Hash as u64
+    pub(crate) fn has_format(self, format: Format) -> bool {
+        self.packed >> Self::FORMAT_SHIFT == format as u64
+    }
+
+    pub(crate) fn is_collection(self) -> bool {
+        Format::of_collection((self.packed >> Self::FORMAT_SHIFT) as u8).is_some()
     }
 
     /// Whether the arena's freshness deadline had passed.

@@ -1,4 +1,5 @@
-//! The ways to read a hash: borrow one field, or copy several.
+//! The ways to read a hash: borrow one field, or copy several. A set is the same tree with
+//! empty values, so a member is tested as a field is read.
 //!
 //! Pages never change and their ids never repeat, so whatever is reached from a root belongs to the
 //! hash as it was when that root was read. A page that has gone means starting again.
@@ -12,14 +13,14 @@ use crate::key::{Hasher, Key};
 use crate::lookup::{Arena, Candidate, HASHES_TOO, Lookup, VALUES_ONLY};
 use crate::read::{Lent, note_hit, note_miss};
 use crate::reader_page::Lane;
-use crate::{Facts, bytes};
+use crate::{Facts, Format, bytes};
 
 /// Roots that one read starts from before it asks the daemon.
 const MAX_DESCENTS: usize = if cfg!(loom) { 2 } else { 16 };
 /// Tries at copying an item without a pin. All but the last may only find how long it is.
 const MAX_RACING_COPIES: usize = 4;
 
-/// The key has a value that is not a hash.
+/// The key holds another type than the hash or the set that was asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NotAHash;
 
@@ -60,16 +61,51 @@ impl Step {
 }
 
 impl<'a> Arena<'a> {
-    /// Whether the key is known to hold a hash. This does not count as a read.
-    pub fn holds_hash(self, key: &Key<'_>) -> bool {
+    /// Whether the key is known to hold a collection of any type. This does not count as a read.
+    pub fn holds_collection(self, key: &Key<'_>) -> bool {
         let found = self.find::<HASHES_TOO, _>(key, drop, |_| ());
-        matches!(found, Lookup::Hit((found, ())) if found.facts.is_hash())
+        matches!(found, Lookup::Hit((found, ())) if found.facts.is_collection())
     }
 
     /// Borrows a field's value. A hash without the field is a miss. `None` means that it must be
     /// copied instead, as for [`Arena::lend`].
     pub fn lend_field(
         self,
+        hasher: &Hasher,
+        key: &Key<'_>,
+        field: &[u8],
+        lane: Lane<'a>,
+    ) -> Option<HashLookup<LentField<'a>>> {
+        self.lend_element(Format::Hash, hasher, key, field, lane)
+    }
+
+    /// Whether the key's set has this member. A set without it is a miss.
+    pub fn find_member(
+        self,
+        hasher: &Hasher,
+        key: &Key<'_>,
+        member: &[u8],
+        lane: Option<Lane<'a>>,
+    ) -> HashLookup<()> {
+        let lent = lane.and_then(|lane| self.lend_element(Format::Set, hasher, key, member, lane));
+        if let Some(lent) = lent {
+            return lent.map(|found| found.map(|(_, facts)| ((), facts)));
+        }
+        let position = hasher.field_position(member);
+        let copier = Copier::new(self, hasher, lane);
+        let copied = copier.read(Format::Set, key, Some(&[position]), |copier, root| {
+            Some(copier.leaf_for(root.node, position)?.value_of(member).is_some())
+        });
+        match copied {
+            Lookup::Hit(Ok((false, _))) => Lookup::Miss,
+            copied => copied.map(|found| found.map(|(_, facts)| ((), facts))),
+        }
+    }
+
+    #[inline(always)]
+    fn lend_element(
+        self,
+        format: Format,
         hasher: &Hasher,
         key: &Key<'_>,
         field: &[u8],
@@ -84,7 +120,7 @@ impl<'a> Arena<'a> {
                 Ok(found) => found,
                 Err(other) => return Some(note_miss(Some(lane), other)),
             };
-            if !root.facts.is_hash() {
+            if !root.facts.has_format(format) {
                 return Some(Lookup::Hit(Err(NotAHash)));
             }
             let outcome = match self.descend(hasher, item, field, position, lane)? {
@@ -111,7 +147,7 @@ impl<'a> Arena<'a> {
         let positions: Vec<u64> = fields.iter().map(|field| hasher.field_position(field)).collect();
         let mut sorted = positions.clone();
         sorted.sort_unstable();
-        Copier::new(self, hasher, lane).read(key, Some(&sorted), |copier, root| {
+        Copier::new(self, hasher, lane).read(Format::Hash, key, Some(&sorted), |copier, root| {
             let value = |(field, &position): (&&[u8], _)| {
                 Some(copier.leaf_for(root.node, position)?.value_of(field).map(<[u8]>::to_vec))
             };
@@ -126,7 +162,7 @@ impl<'a> Arena<'a> {
         key: &Key<'_>,
         lane: Option<Lane<'a>>,
     ) -> HashLookup<Vec<(Vec<u8>, Vec<u8>)>> {
-        Copier::new(self, hasher, lane).read(key, None, |copier, root| {
+        Copier::new(self, hasher, lane).read(Format::Hash, key, None, |copier, root| {
             let (mut fields, mut allowance) = (Vec::new(), self.len_bytes());
             copier.list(root.node, &mut fields, &mut allowance)?;
             (fields.len() as u64 == root.fields).then_some(fields)
@@ -134,7 +170,7 @@ impl<'a> Arena<'a> {
     }
 
     /// Moves the root's pin down to the field's leaf. A miss is a page that has gone.
-    #[inline]
+    #[inline(always)]
     fn descend(
         self,
         hasher: &Hasher,
@@ -191,16 +227,18 @@ impl<'a, 'h> Copier<'a, 'h> {
     /// Gathers the pages for the `wanted` positions, which are sorted, or else for all.
     fn read<T>(
         mut self,
+        format: Format,
         key: &Key<'_>,
         wanted: Option<&[u64]>,
         extract: impl Fn(&Self, Root<'_>) -> Option<T>,
     ) -> HashLookup<T> {
         for _ in 0..MAX_DESCENTS {
-            let (found, bytes) = match self.copy(key, |found| found.facts.is_hash()).hit() {
+            let (found, bytes) = match self.copy(key, |found| found.facts.has_format(format)).hit()
+            {
                 Ok(copied) => copied,
                 Err(other) => return note_miss(self.lane, other),
             };
-            if !found.facts.is_hash() {
+            if !found.facts.has_format(format) {
                 return Lookup::Hit(Err(NotAHash));
             }
             let Some(root) = Root::decode(&bytes) else { break };

@@ -327,7 +327,7 @@ typedef struct lc_write_options {
 #define LC_UNSUPPORTED_FORMAT -10
 
 /**
- * The key holds a hash.
+ * The key holds a collection: a hash, a list, a set or a sorted set.
  */
 #define LC_WRONG_TYPE -11
 
@@ -458,7 +458,7 @@ lc_status lc_get_into(const struct lc_client *client,
 
 /**
  * Reads `count` keys into as many `values`, overlapping their waits for memory. The value of a
- * key that is missing or holds a hash is empty, as are all after a failure. Release each.
+ * key that is missing or holds a collection is empty, as are all after a failure. Release each.
  */
 lc_status lc_get_many(const struct lc_client *client,
                       const struct lc_bytes *keys,

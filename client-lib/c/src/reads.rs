@@ -75,7 +75,7 @@ pub unsafe extern "C" fn lc_get_into(
 }
 
 /// Reads `count` keys into as many `values`, overlapping their waits for memory. The value of a
-/// key that is missing or holds a hash is empty, as are all after a failure. Release each.
+/// key that is missing or holds a collection is empty, as are all after a failure. Release each.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn lc_get_many(
     client: Option<&lc_client>,

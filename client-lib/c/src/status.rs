@@ -36,7 +36,7 @@ pub const LC_NO_ROOM: lc_status = -8;
 pub const LC_NOT_A_NUMBER: lc_status = -9;
 /// The value has a format that this library does not know.
 pub const LC_UNSUPPORTED_FORMAT: lc_status = -10;
-/// The key holds a hash.
+/// The key holds a collection: a hash, a list, a set or a sorted set.
 pub const LC_WRONG_TYPE: lc_status = -11;
 /// One of the daemon's limits has been reached.
 pub const LC_LIMIT: lc_status = -12;
@@ -82,7 +82,7 @@ pub(crate) fn message(status: lc_status) -> &'static CStr {
         LC_NO_ROOM => c"the cache has no room now",
         LC_NOT_A_NUMBER => c"the value is not an integer, or the sum would overflow",
         LC_UNSUPPORTED_FORMAT => c"the value has an unknown format",
-        LC_WRONG_TYPE => c"the key holds a hash",
+        LC_WRONG_TYPE => c"the key holds a hash, a list, a set or a sorted set",
         LC_LIMIT => c"a limit of the daemon has been reached",
         LC_BUFFER_TOO_SMALL => c"the buffer is too small",
         LC_INTERNAL => c"an internal failure",

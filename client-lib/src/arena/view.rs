@@ -144,6 +144,11 @@ impl<'a> ArenaView<'a> {
         self.arena.copy_hash(self.hasher, key, self.lane())
     }
 
+    #[inline(always)]
+    pub(crate) fn find_member(&self, key: &Key<'_>, member: &[u8]) -> HashLookup<()> {
+        self.arena.find_member(self.hasher, key, member, self.lane())
+    }
+
     #[cold]
     #[inline(never)]
     fn get_field_copy(self, key: &Key<'_>, field: &[u8]) -> HashLookup<ValueBytes> {

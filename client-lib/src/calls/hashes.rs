@@ -142,8 +142,7 @@ impl Handle {
 /// The answer to a read of a hash, if the arena had one.
 #[inline(always)]
 fn hash_answer<T>(lookup: HashLookup<T>) -> Option<Result<Option<(T, Facts)>>> {
-    let not_a_hash =
-        |_| Error::new(ErrorKind::WrongType, "the key holds a value, not a hash; use `get`");
+    let not_a_hash = |_| Error::new(ErrorKind::WrongType, "the key holds another type than a hash");
     Some(answer(lookup)?.transpose().map_err(not_a_hash))
 }
 

@@ -7,6 +7,7 @@
 //! | `handle` | Connecting, choosing a region, and sending one request to that region |
 //! | `reads`, `read_many` | `get` and its variants, for one key and for many |
 //! | `hashes` | Reads and edits of a hash's fields |
+//! | `sets` | Tests of a set's members |
 //! | `writes` | Sets, deletes, deadlines and counters |
 //! | `batch` | Several requests in one round trip |
 //! | `scan` | Listing keys |
@@ -22,6 +23,7 @@ mod hashes;
 mod read_many;
 mod reads;
 mod scan;
+mod sets;
 mod writes;
 
 pub use self::admin::Stats;

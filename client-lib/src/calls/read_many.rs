@@ -37,7 +37,7 @@ impl Handle {
         };
         let fill = |replies: Frames<'_>| {
             for (&at, reply) in unanswered.iter().zip(replies) {
-                // A hash reads as a miss, so that one key cannot fail the others.
+                // A collection reads as a miss, so that one key cannot fail the others.
                 if reply.status != Status::UNSUPPORTED_FORMAT {
                     values[at] = decode_fetched(reply)?;
                 }
@@ -107,7 +107,7 @@ fn read_batch(
             Lookup::Hit(value) => values.push(Some(value)),
             Lookup::Miss => values.push(None),
             Lookup::Closed => return Lookup::Closed,
-            Lookup::AskDaemon if view.arena.holds_hash(key) => values.push(None),
+            Lookup::AskDaemon if view.arena.holds_collection(key) => values.push(None),
             Lookup::NotInMemory | Lookup::AskDaemon => {
                 unanswered.push(values.len());
                 values.push(None);

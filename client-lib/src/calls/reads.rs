@@ -172,7 +172,7 @@ impl Handle {
             Lookup::Hit(value) => Ok(Some(value)),
             Lookup::Miss | Lookup::NotInMemory => Ok(None),
             Lookup::AskDaemon => {
-                self.refuse_a_hash(key)?;
+                self.refuse_a_collection(key)?;
                 Err(Error::new(
                     ErrorKind::NoArena,
                     "shared memory cannot answer this read; use `get`",
@@ -224,13 +224,13 @@ impl Handle {
         outcome
     }
 
-    /// Fails if the arena shows that the key holds a hash. The daemon would say the same.
-    fn refuse_a_hash(&self, key: &[u8]) -> Result<()> {
+    /// Fails if the arena shows that the key holds a collection. The daemon would say the same.
+    fn refuse_a_collection(&self, key: &[u8]) -> Result<()> {
         let read = |view: ArenaView<'_>| {
-            self.with_key(view, key, |key| Lookup::Hit(view.arena.holds_hash(key)))
+            self.with_key(view, key, |key| Lookup::Hit(view.arena.holds_collection(key)))
         };
         if self.arena.read(read) == Lookup::Hit(true) {
-            let message = "the key holds a hash; read its fields, with `get_hash` or HGETALL";
+            let message = "the key holds a hash, a list, a set or a sorted set, and not a value";
             return Err(Error::new(ErrorKind::WrongType, message));
         }
         Ok(())
@@ -268,7 +268,7 @@ impl Handle {
             // No such key can have been stored, and the arena would say the same.
             return decode(Frame { status: Status::NOT_FOUND, payload: &[] });
         }
-        self.refuse_a_hash(key)?;
+        self.refuse_a_collection(key)?;
         self.call(&Request::Fetch(Fetch { key, unless_version }), decode).await
     }
 }

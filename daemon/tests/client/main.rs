@@ -23,4 +23,5 @@ mod polling;
 mod processes;
 mod regions;
 mod retirement;
+mod sets;
 mod subscriptions;

@@ -48,6 +48,7 @@ mod opcode {
     pub const LEASE: u8 = 0x4e;
     pub const FILL: u8 = 0x4f;
     pub const RELEASE: u8 = 0x50;
+    pub const IS_MEMBER: u8 = 0x51;
     pub const IN_REGION: u8 = 0x60;
     pub const ADMINISTER: u8 = 0x61;
 
@@ -123,6 +124,10 @@ pub enum Request<'a> {
     Fill(Vec<(u64, Put<'a>)>),
     /// Each key with its lease's token.
     Release(Vec<(u64, &'a [u8])>),
+    IsMember {
+        key: &'a [u8],
+        member: &'a [u8],
+    },
     /// An administrative request from the command line, in JSON.
     Administer(&'a [u8]),
 }
@@ -193,6 +198,7 @@ impl<'a> Request<'a> {
             opcode::RELEASE => {
                 Self::Release(list(fields, |fields| Ok((fields.u64()?, fields.key()?)))?)
             }
+            opcode::IS_MEMBER => Self::IsMember { key: fields.key()?, member: fields.key()? },
             opcode::ADMINISTER => Self::Administer(fields.value()?),
             _ => return Err(Fault::bad_payload("unknown opcode")),
         };
@@ -307,6 +313,7 @@ impl<'a> Request<'a> {
                     out.u64(*token).key(key)
                 })
             }
+            Self::IsMember { key, member } => out.u8(opcode::IS_MEMBER).key(key).key(member),
             Self::Administer(json) => out.u8(opcode::ADMINISTER).value(json),
         };
     }

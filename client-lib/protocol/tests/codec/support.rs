@@ -136,6 +136,7 @@ pub fn every_request(parts: &[Parts]) -> Vec<Request<'_>> {
         },
         Request::Fill(many.iter().map(|part| (second, part.set())).collect()),
         Request::Release(many.iter().map(|part| (second, &part.key[..])).collect()),
+        Request::IsMember { key, member: key },
         Request::Administer(&one.value),
     ]
 }

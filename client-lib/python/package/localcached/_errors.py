@@ -45,7 +45,7 @@ class UnsupportedFormatError(Error):
 
 
 class WrongTypeError(Error):
-    """The key holds a hash."""
+    """The key holds a hash, a list, a set or a sorted set."""
 
 
 class LimitError(Error):

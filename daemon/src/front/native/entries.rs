@@ -111,6 +111,18 @@ pub(super) fn fetch_hash(call: &mut Call<'_, '_>, key: &[u8], fields: Option<&[&
     })
 }
 
+pub(super) fn is_member(call: &mut Call<'_, '_>, key: &[u8], member: &[u8]) -> Attempt {
+    let used = |region| KeyUse::read(region, key).part(Part::elements([member]));
+    let keys = std::iter::once(call.region).map(used);
+    call.execute(Need::Read, keys, |Call { guard, out, region, .. }| {
+        let transaction = guard.transaction(region, Role::Reader)?;
+        let set = transaction.read_elements(key, Format::Set)?;
+        let found = set.map(|set| set.value.get(member)).transpose()?.flatten();
+        encode::ok(out, |out| _ = out.u8(found.is_some().into()));
+        Ok(())
+    })
+}
+
 pub(super) fn write_many<'a>(
     call: &mut Call<'_, '_>,
     all: impl Iterator<Item = Op<'a>> + Clone,

@@ -111,6 +111,9 @@ impl Session {
                 (Done(HashGet), entries::fetch_hash(call, key, Some(fields)))
             }
             Request::HashFetchAll { key } => (Done(HashGet), entries::fetch_hash(call, key, None)),
+            Request::IsMember { key, member } => {
+                (Done(Members), entries::is_member(call, key, member))
+            }
             Request::Set(ref put) => (Done(Set), call.write(translate::put(put), basic_outcome)),
             Request::Del(key) => {
                 (Done(Del), call.write(ruled(key.as_bytes(), Action::Remove, false), basic_outcome))
