@@ -89,7 +89,7 @@ fn a_cut_damaged_or_newer_backup_is_refused_and_leaves_nothing() {
         (whole[..whole.len() / 2].to_vec(), "cut short"),
         (changed(whole.len() - 100, 1), "damaged"),
         (changed(0, 1), "not a backup"),
-        (changed(11, 3), "format 2"),
+        (changed(11, 2), "format 3"),
         (whole.repeat(2), "follows the backup's end"),
     ] {
         fs::write(&file, bytes).unwrap();

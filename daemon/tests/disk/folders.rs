@@ -29,8 +29,8 @@ fn a_foreign_or_newer_folder_is_refused() {
     fs::create_dir(data.path()).unwrap();
     fs::write(data.path().join("notes"), "precious").unwrap();
     assert!(data.refusal(&[]).contains("not empty"));
-    fs::write(data.path().join("FORMAT"), "localcached data folder, format 2\nmore\n").unwrap();
-    assert!(data.refusal(&[]).contains("format 2"));
+    fs::write(data.path().join("FORMAT"), "localcached data folder, format 3\nmore\n").unwrap();
+    assert!(data.refusal(&[]).contains("format 3"));
 }
 
 #[test]

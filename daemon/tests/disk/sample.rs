@@ -82,13 +82,52 @@ pub fn check(daemon: &Daemon) {
     assert!(status.contains(expected), "{status}");
 }
 
-fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/disk/format-1").join(name)
+/// Adds what only format 2 can hold.
+fn write_collections(daemon: &Daemon) {
+    let long = "k".repeat(300);
+    expect(
+        &mut daemon.resp(),
+        &[
+            ("RSELECT types", "OK"),
+            ("RPUSH list b d gone", "3"),
+            (&format!("SADD set a gone {long}"), "3"),
+            (&format!("ZADD zset -inf low 2 moved 0 gone 1.5 {long}"), "4"),
+            ("COMPACT", "OK"),
+            ("LPUSH list a", "4"),
+            ("LINSERT list AFTER b c", "5"),
+            ("RPOP list", "gone"),
+            ("SREM set gone", "1"),
+            ("ZREM zset gone", "1"),
+            ("ZADD zset inf moved", "0"),
+            (&format!("EXPIREAT list {FAR}"), "1"),
+        ],
+    );
+}
+
+fn check_collections(daemon: &Daemon) {
+    let (resp, long) = (&mut daemon.resp(), "k".repeat(300));
+    expect(
+        resp,
+        &[
+            ("RSELECT types", "OK"),
+            ("LRANGE list 0 -1", "[a b c d]"),
+            (&format!("SMISMEMBER set a gone {long}"), "[1 0 1]"),
+            ("SCARD set", "2"),
+            ("ZRANGE zset 0 -1 WITHSCORES", &format!("[low -inf {long} 1.5 moved inf]")),
+        ],
+    );
+    let deadline: i64 = resp.say("EXPIRETIME list").parse().unwrap();
+    assert!((FAR - 5..FAR + FAR / 4).contains(&deadline), "{deadline}");
+    expect(resp, &[("RSELECT default", "OK"), ("RDROP types", "OK")]);
+}
+
+fn fixture(format: u32, name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/disk/format-{format}")).join(name)
 }
 
 #[test]
 fn a_folder_of_format_1_opens_whole() {
-    let data = Data::copy_of(&fixture("data"));
+    let data = Data::copy_of(&fixture(1, "data"));
     let daemon = data.start(&[]);
     check(&daemon);
     assert_eq!(daemon.resp().say("COMPACT"), "OK");
@@ -98,17 +137,30 @@ fn a_folder_of_format_1_opens_whole() {
 #[test]
 fn a_backup_of_format_1_restores_whole() {
     let data = Data::new();
-    succeeds(data.restore(fixture("backup").to_str().unwrap()));
+    succeeds(data.restore(fixture(1, "backup").to_str().unwrap()));
     check(&data.start(&[]));
+}
+
+#[test]
+fn a_folder_and_a_backup_of_format_2_open_whole() {
+    let restored = Data::new();
+    succeeds(restored.restore(fixture(2, "backup").to_str().unwrap()));
+    for data in [Data::copy_of(&fixture(2, "data")), restored] {
+        let daemon = data.start(&[]);
+        check_collections(&daemon);
+        check(&daemon);
+    }
 }
 
 #[test]
 #[ignore = "writes the fixtures, which is done once for each format"]
 fn write_the_fixtures() {
+    let fixture = |name| fixture(2, name);
     fs::create_dir(fixture("")).expect("a format's fixtures never change");
     let data = Data::new();
     let mut daemon = data.start(&SYNC);
     write(&daemon);
+    write_collections(&daemon);
     succeeds(run(&daemon, &["backup", fixture("backup").to_str().unwrap()]));
     daemon.end_with(SIGKILL);
     for (path, (_, bytes)) in files(&data.path()) {

@@ -7,6 +7,7 @@ mod durability;
 mod large_hashes;
 mod loads;
 mod native;
+mod ordered;
 mod upstream;
 
 use std::io::{ErrorKind, Read, Write};

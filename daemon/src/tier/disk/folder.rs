@@ -7,12 +7,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::stat::{Mode, umask};
-use tracing::warn;
+use tracing::{info, warn};
+
+use super::formats::{FIRST, NEWEST};
 
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_TEXT: &str = "localcached data folder, format ";
 const MAX_FORMAT_FILE_BYTES: u64 = 256;
-const FORMAT: u64 = 1;
+/// Takes the place of the format file once it is durable. One that a crash has left means nothing.
+const NEXT_FORMAT_FILE: &str = "FORMAT.next";
 const ENGINE: &str = "lsm";
 /// What an empty filesystem holds.
 const LOST_AND_FOUND: &str = "lost+found";
@@ -40,6 +43,7 @@ impl Purpose {
 pub struct Folder {
     path: PathBuf,
     handle: File,
+    format: u32,
     marker: Option<PathBuf>,
     /// The folders that were made for it, the innermost first.
     made: Vec<PathBuf>,
@@ -62,10 +66,14 @@ impl Folder {
             Err(TryLockError::WouldBlock) => bail!("another localcached is using it"),
             locked => locked.context("cannot lock it")?,
         }
-        let mut folder = Self { path, handle, marker: None, made };
+        let mut folder = Self { path, handle, format: FIRST, marker: None, made };
         if folder.path.join(FORMAT_FILE).try_exists()? {
             ensure!(purpose == Purpose::Serving, "it holds data; name a missing or empty folder");
-            folder.check_format()?;
+            folder.format = folder.read_format()?;
+            if folder.format > FIRST {
+                // The daemon that raised it may have been killed before that was durable.
+                folder.handle.sync_all()?;
+            }
         } else {
             folder.begin(purpose)?;
         }
@@ -76,21 +84,30 @@ impl Folder {
         self.marker.is_none()
     }
 
+    pub fn format(&self) -> u32 {
+        self.format
+    }
+
     pub fn engine_path(&self) -> PathBuf {
         self.path.join(ENGINE)
     }
 
     /// Writes the format file of a new folder. All else in the folder must be durable by then.
-    pub fn finish(&mut self) -> io::Result<()> {
+    pub fn finish(&mut self, format: u32) -> io::Result<()> {
         let Some(marker) = &self.marker else { return Ok(()) };
-        let mut file = File::create(marker)?;
-        writeln!(file, "{FORMAT_TEXT}{FORMAT}")?;
-        file.sync_all()?;
-        self.handle.sync_all()?;
-        fs::rename(marker, self.path.join(FORMAT_FILE))?;
-        self.marker = None;
+        self.write_format(marker, format)?;
+        (self.marker, self.format) = (None, format);
         self.handle.sync_all()?;
         self.made.iter().filter_map(|it| it.parent()).try_for_each(|it| File::open(it)?.sync_all())
+    }
+
+    /// Durably gives a finished folder a newer format. Only then may rows that need it be written.
+    pub fn raise_format(&mut self, format: u32) -> io::Result<()> {
+        self.write_format(&self.path.join(NEXT_FORMAT_FILE), format)?;
+        self.handle.sync_all()?;
+        self.format = format;
+        info!("--data-dir now has format {format}, which earlier releases may not open");
+        Ok(())
     }
 
     pub fn make_private(&self) -> io::Result<()> {
@@ -102,7 +119,16 @@ impl Folder {
         Ok(())
     }
 
-    fn check_format(&self) -> Result<()> {
+    /// Writes `draft`, and makes it the format file in one step, which is not yet durable.
+    fn write_format(&self, draft: &Path, format: u32) -> io::Result<()> {
+        let mut file = File::create(draft)?;
+        writeln!(file, "{FORMAT_TEXT}{format}")?;
+        file.sync_all()?;
+        self.handle.sync_all()?;
+        fs::rename(draft, self.path.join(FORMAT_FILE))
+    }
+
+    fn read_format(&self) -> Result<u32> {
         let mut bytes = Vec::new();
         File::open(self.path.join(FORMAT_FILE))?
             .take(MAX_FORMAT_FILE_BYTES)
@@ -110,9 +136,9 @@ impl Folder {
         let text = String::from_utf8_lossy(&bytes);
         let format = text.strip_prefix(FORMAT_TEXT).and_then(|rest| rest.split_once('\n'));
         match format.and_then(|(number, _)| number.parse().ok()) {
-            Some(FORMAT) => Ok(()),
-            Some(format) if format > FORMAT => bail!(
-                "it has format {format}, and this localcached reads up to {FORMAT}; use a newer one"
+            Some(format @ FIRST..=NEWEST) => Ok(format),
+            Some(format) if format > NEWEST => bail!(
+                "it has format {format}, and this localcached reads up to {NEWEST}; use a newer one"
             ),
             _ => bail!("its file {FORMAT_FILE} is damaged, or is not localcached's"),
         }

@@ -22,7 +22,7 @@ pub struct Metadata {
     pub seed: u64,
     pub commits: u64,
     pub last_version: u64,
-    pub last_hash_id: u64,
+    pub last_collection_id: u64,
     /// Range tombstones are numbered from zero and swept in order. Those from `tombstones_swept` up
     /// to `tombstones_written` still have rows to remove.
     pub tombstones_written: u64,
@@ -40,7 +40,7 @@ impl Metadata {
     pub fn put(&self, changes: &mut Changes) {
         let Self { tombstones_written, tombstones_swept, dead_bytes, checkpoint, .. } = *self;
         changes.put(&[METADATA], |out| {
-            put_words(out, &[self.seed, self.commits, self.last_version, self.last_hash_id]);
+            put_words(out, &[self.seed, self.commits, self.last_version, self.last_collection_id]);
             put_words(out, &[tombstones_written, tombstones_swept, dead_bytes]);
             out.extend(checkpoint.boot.to_be_bytes());
             put_words(out, &[checkpoint.host_offset as u64, checkpoint.time, checkpoint.wall]);
@@ -53,7 +53,7 @@ impl Metadata {
                 seed: input.u64()?,
                 commits: input.u64()?,
                 last_version: input.u64()?,
-                last_hash_id: input.u64()?,
+                last_collection_id: input.u64()?,
                 tombstones_written: input.u64()?,
                 tombstones_swept: input.u64()?,
                 dead_bytes: input.u64()?,

@@ -9,7 +9,7 @@
 //! | `filter`, `recent` | What is remembered in memory to avoid reads of the disk. |
 //! | `rows`, `metadata`, `coding`, `clock` | How entries, counters and deadlines are stored. |
 //! | `engine`, `lsm` | The interface to ordered rows of bytes, and its implementation. |
-//! | `folder`, `backup` | The folder's lock and format file; backups and restoring. |
+//! | `folder`, `backup`, `formats` | The folder's lock and format file; backups and restoring; which format each has. |
 //!
 //! A commit goes to the writer's thread, which turns the batch into changes to rows and gives them
 //! to the engine as one atomic, durable write. A load that the Bloom filter does not rule out goes
@@ -22,6 +22,7 @@ mod coding;
 mod engine;
 mod filter;
 mod folder;
+mod formats;
 mod garbage;
 mod lsm;
 mod metadata;
@@ -80,7 +81,7 @@ pub fn open(path: &Path, memory_bytes: usize, first_version: u64) -> Result<Reco
     if !folder.is_finished() {
         let engine = Arc::new(Lsm::create(&folder.engine_path(), shares.engine_bytes)?);
         Writer::create(engine, shares, &now)?.commit(&first_batch(first_version))?;
-        folder.finish()?;
+        folder.finish(formats::FIRST)?;
     }
     let engine = Arc::new(Lsm::open(&folder.engine_path(), shares.engine_bytes)?);
     let (writer, regions) = Writer::open(engine, shares, &now)?;
@@ -92,12 +93,14 @@ pub fn open(path: &Path, memory_bytes: usize, first_version: u64) -> Result<Reco
 pub fn restore(source: impl Read, path: &Path) -> Result<()> {
     let (frames, shares) = (Frames::open(source)?, MemoryShares::of(RESTORE_MEMORY_BYTES));
     let mut folder = Folder::lock(path, Purpose::Restoring)?;
-    {
+    let format = {
         let engine = Arc::new(Lsm::create(&folder.engine_path(), shares.engine_bytes)?);
-        backup::restore(frames, &mut Writer::create(engine.clone(), shares, &HostClocks::now())?)?;
+        let mut writer = Writer::create(engine.clone(), shares, &HostClocks::now())?;
+        let format = backup::restore(frames, &mut writer)?;
         engine.close()?;
-    }
-    Ok(folder.finish()?)
+        format
+    };
+    Ok(folder.finish(format)?)
 }
 
 fn first_batch(version: u64) -> Batch {

@@ -23,7 +23,7 @@ pub(super) struct PendingWrite {
     pub(super) recounted: HashSet<u64>,
 }
 
-/// What must be known of a replaced or removed entry to delete its deadline's row and its fields.
+/// What must be known of a replaced or removed entry to delete its deadline's row and its elements.
 #[derive(Clone, Copy)]
 pub(super) struct Previous {
     deadline: u64,
@@ -134,8 +134,8 @@ impl Writer {
         previous: Option<Previous>,
     ) -> Option<u64> {
         let id = if collection.is_whole {
-            self.metadata.last_hash_id += 1;
-            self.metadata.last_hash_id
+            self.metadata.last_collection_id += 1;
+            self.metadata.last_collection_id
         } else {
             previous?.collection_id?
         };
@@ -159,7 +159,7 @@ impl Writer {
         Ok(Some(Previous::of(&Head::decode(row, &value)?, row.len() + value.len())))
     }
 
-    /// Changes an entry's row, and with it the deadline index, the counts and an old hash's fields.
+    /// Changes an entry's row, and with it the deadline index, the counts and an old collection's elements.
     pub(super) fn replace(
         &mut self,
         pending: &mut PendingWrite,

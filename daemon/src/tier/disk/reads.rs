@@ -4,7 +4,7 @@ use std::io::Result;
 use std::sync::{Arc, Mutex};
 
 use localcached_shm_layout::Version;
-use localcached_store::{Entry, SCAN_CURSORS, element_bytes, field_bytes, is_valid_element};
+use localcached_store::{Entry, SCAN_CURSORS, element_bytes};
 
 use super::clock::Clock;
 use super::coding::damaged;
@@ -26,6 +26,8 @@ pub struct Shared {
     pub filter: KeyFilter,
     /// As of the last write. Never held across I/O.
     pub key_counts: Mutex<KeyCountsByFloor>,
+    /// The folder's. It is raised before any write that needs it.
+    pub format: Mutex<u32>,
     /// The report's totals since the start. Never held across I/O.
     pub stats: Mutex<DiskReport>,
 }
@@ -73,7 +75,7 @@ impl Shared {
     pub fn scan_elements(&self, floor: Version, key: &[u8], cursor: &[u8]) -> Result<ElementPage> {
         let (row, mut page, mut bytes) = (self.entry_row(floor, key), ElementPage::default(), 0);
         self.at_head(&row, |snapshot, value| {
-            let Body::Collection { id, .. } = self.found(key, &row, value)?.body else {
+            let Body::Collection { format, id, .. } = self.found(key, &row, value)?.body else {
                 return Ok(());
             };
             let start = rows::prefix(FIELD, &[floor.0, id]);
@@ -82,8 +84,8 @@ impl Shared {
                     page.next = row[start.len()..].to_vec();
                     return Ok(false);
                 }
-                let (name, value) = rows::split_name(row, value)?;
-                bytes += field_bytes(name.len(), value.len());
+                let (name, value) = rows::split_element(format, row, value)?;
+                bytes += element_bytes(format, name.len(), value.len());
                 page.elements.push((name.into(), value.into()));
                 Ok(true)
             })
@@ -186,9 +188,11 @@ impl Shared {
         head: &Head<'_>,
         wanted: &Wanted<Box<[u8]>>,
     ) -> Result<Record> {
-        let (id, len, bytes) = match head.body {
+        let (format, id, len, bytes) = match head.body {
             Body::Bytes(_, bytes) => return Ok(Record::Bytes(self.entry(head, bytes.into()))),
-            Body::Collection { id, len, bytes, .. } => (id, len as usize, bytes as usize),
+            Body::Collection { format, id, len, bytes } => {
+                (format, id, len as usize, bytes as usize)
+            }
         };
         let (mut found, mut row) = (Collection { len, bytes, ..Collection::default() }, Vec::new());
         match wanted {
@@ -196,27 +200,23 @@ impl Shared {
             Wanted::Named(names) => {
                 for name in names {
                     rows::field_row(floor.0, id, name, &mut row);
-                    let value = get(snapshot, &row)?
-                        .map(|value| rows::split_name(&row, &value).map(|it| it.1.into()));
+                    let value = get(snapshot, &row)?.map(|value| {
+                        rows::split_element(format, &row, &value).map(|it| it.1.into())
+                    });
                     found.elements.insert(name.clone(), value.transpose()?);
                 }
             }
             Wanted::All => {
                 (found.is_whole, found.bytes, row) = (true, 0, rows::prefix(FIELD, &[floor.0, id]));
                 snapshot.range(&row, &rows::end_of(&row), &mut |row, value| {
-                    let (name, value) = rows::split_name(row, value)?;
-                    if !is_valid_element(head.format(), name, value) {
-                        return Err(damaged("an element does not suit its collection"));
-                    }
-                    found.bytes += element_bytes(head.format(), name.len(), value.len());
+                    let (name, value) = rows::split_element(format, row, value)?;
+                    found.bytes += element_bytes(format, name.len(), value.len());
                     found.elements.insert(name.into(), Some(value.into()));
                     Ok(true)
                 })?;
                 if found.elements.len() != len {
                     return Err(damaged("a collection has the wrong number of elements"));
                 }
-                // Built here, it does not hold up the thread that serves requests.
-                found.ordered(head.format());
             }
         }
         Ok(Record::Collection(Box::new(self.entry(head, found))))

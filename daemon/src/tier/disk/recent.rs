@@ -2,7 +2,7 @@
 //!
 //! To keep the key counts and the deadline index exact, the writer must know whether a key exists,
 //! and its deadline, before it overwrites it. This cache saves most of those reads. It holds no
-//! hashes.
+//! collections.
 
 use super::rows::{HashedKey, Hasher};
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use localcached_json::Mapping;
 use localcached_protocol::names;
-use localcached_store::{Format, SCAN_CURSORS, Version, field_bytes};
+use localcached_store::{Format, SCAN_CURSORS, Version, field_bytes, is_valid_element};
 use rapidhash::v3::{RapidSecrets, rapidhash_v3_seeded};
 use sha2::{Digest, Sha256};
 
@@ -27,7 +27,7 @@ pub const RANGE_TOMBSTONE: u8 = 4;
 pub const DEADLINE: u8 = 5;
 /// By floor, the key's hash and the key.
 pub const ENTRY: u8 = 6;
-/// By floor, the hash's id and the field.
+/// By floor, the collection's id and the element's name.
 pub const FIELD: u8 = 7;
 
 /// A longer key or field is found by its SHA-256, and is kept in the row's value.
@@ -118,13 +118,28 @@ pub fn put_name(out: &mut Vec<u8>, name: &[u8]) {
 }
 
 /// The key or field that a row is for, and the rest of its value.
-pub fn split_name<'a>(row: &'a [u8], value: &'a [u8]) -> Result<(&'a [u8], &'a [u8])> {
+fn split_name<'a>(row: &'a [u8], value: &'a [u8]) -> Result<(&'a [u8], &'a [u8])> {
     let mut input = Input(value);
     match row.get(NAME_AT..) {
         Some([INLINE, name @ ..]) => Ok((name, value)),
         Some([DIGEST, ..]) => Ok((input.short()?, input.0)),
         _ => Err(damaged("a row has no name")),
     }
+}
+
+/// The name and the value in the row of an element of such a collection.
+pub fn split_element<'a>(
+    format: Format,
+    row: &'a [u8],
+    value: &'a [u8],
+) -> Result<(&'a [u8], &'a [u8])> {
+    let (name, value) = split_name(row, value)?;
+    check_element(format, name, value).map(|()| (name, value))
+}
+
+pub fn check_element(format: Format, name: &[u8], value: &[u8]) -> Result<()> {
+    let unsuited = || damaged("an element does not suit its collection");
+    is_valid_element(format, name, value).then_some(()).ok_or_else(unsuited)
 }
 
 pub fn deadline_row(deadline: u64, entry_row: &[u8]) -> Vec<u8> {
@@ -138,7 +153,7 @@ pub fn split_deadline_row(row: &[u8]) -> Result<(u64, &[u8])> {
     Ok((input.u64()?, input.0))
 }
 
-/// An entry's own row, decoded. The fields of a hash have rows of their own.
+/// An entry's own row, decoded. The elements of a collection have rows of their own.
 #[derive(Clone, Copy, Debug)]
 pub struct Head<'a> {
     pub key: &'a [u8],

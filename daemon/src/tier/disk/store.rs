@@ -11,6 +11,7 @@ use tracing::warn;
 
 use super::backup::BackupStream;
 use super::folder::Folder;
+use super::formats;
 use super::pool::WorkerPool;
 use super::reads::Shared;
 use super::writer::Writer;
@@ -47,7 +48,7 @@ struct WriterThread {
     /// Kept until the cache has let go of it, so that the serving thread need not free it.
     last_batch: Option<Arc<Batch>>,
     gc_failed_at: Option<Instant>,
-    _folder: Option<Folder>,
+    folder: Option<Folder>,
 }
 
 impl Disk {
@@ -57,6 +58,7 @@ impl Disk {
         folder: Option<Folder>,
     ) -> Result<Recovered> {
         let (shared, last_version) = (Arc::clone(&writer.shared), writer.metadata.last_version);
+        *lock(&shared.format) = folder.as_ref().map_or(formats::NEWEST, Folder::format);
         let pool = |name, threads| WorkerPool::start(name, repeat_n(Arc::clone(&shared), threads));
         let compaction_pool = Arc::new(pool("disk-compact", 1)?);
         let thread = WriterThread {
@@ -67,7 +69,7 @@ impl Disk {
             compaction_failed_at: None,
             last_batch: None,
             gc_failed_at: None,
-            _folder: folder,
+            folder,
         };
         thread.renew_filter();
         let disk = Self {
@@ -84,13 +86,20 @@ impl Disk {
 impl Tier for Disk {
     fn load(&self, _: &str, name: NameRef<'_>, limit: Limit) -> Work<Loaded> {
         let name = name.to_owned();
-        self.loaders.run(move |shared| shared.load(name.space.floor, &name.key, limit))
+        self.loaders.run(move |shared| {
+            let loaded = shared.load(name.space.floor, &name.key, limit)?;
+            if let Loaded::Whole(record) = &loaded {
+                build_view(record);
+            }
+            Ok(loaded)
+        })
     }
 
     fn load_part(&self, _: &str, name: NameRef<'_>, part: Part<Box<[u8]>>) -> Work<Record> {
         let name = name.to_owned();
-        self.loaders
-            .run(move |shared| shared.load_part(name.space.floor, &name.key, &part.elements))
+        self.loaders.run(move |shared| {
+            shared.load_part(name.space.floor, &name.key, &part.elements).inspect(build_view)
+        })
     }
 
     fn scan_elements(&self, _: &str, name: NameRef<'_>, cursor: &[u8]) -> Work<ElementPage> {
@@ -118,7 +127,7 @@ impl DurableStore for Disk {
     }
 
     fn commit(&self, batch: Arc<Batch>) -> Work<()> {
-        self.writer.run(|thread| thread.writer.commit(thread.last_batch.insert(batch)))
+        self.writer.run(|thread| thread.commit(batch))
     }
 
     fn recover(&self) -> Work<bool> {
@@ -130,8 +139,11 @@ impl DurableStore for Disk {
     }
 
     fn dump(&self, space: Space, cursor: u64) -> Work<Dump> {
-        self.scanners
-            .run(move |shared| shared.dump(&*shared.engine.snapshot()?, space.floor, cursor))
+        self.scanners.run(move |shared| {
+            let dump = shared.dump(&*shared.engine.snapshot()?, space.floor, cursor)?;
+            dump.records.iter().for_each(|(_, record)| build_view(record));
+            Ok(dump)
+        })
     }
 
     fn compact(&self, horizon: Time) -> Work<()> {
@@ -171,7 +183,26 @@ impl DurableStore for Disk {
     }
 }
 
+/// Puts a whole list or sorted set in order, so that the serving thread need not.
+fn build_view(record: &Record) {
+    if let Record::Collection(entry) = record {
+        entry.value.ordered(entry.format);
+    }
+}
+
 impl WriterThread {
+    fn commit(&mut self, batch: Arc<Batch>) -> Result<()> {
+        let batch = self.last_batch.insert(batch);
+        if let Some(folder) = self.folder.as_mut().filter(|it| it.format() < formats::NEWEST)
+            && let format = formats::needed_for(batch)
+            && format > folder.format()
+        {
+            folder.raise_format(format)?;
+            *lock(&self.writer.shared.format) = format;
+        }
+        self.writer.commit(batch)
+    }
+
     fn collect_garbage(&mut self, horizon: Time) -> Result<bool> {
         self.last_batch = None;
         if self.gc_failed_at.is_some_and(|at| at.elapsed() < PAUSE_AFTER_FAILED_GC) {

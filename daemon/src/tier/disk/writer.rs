@@ -10,6 +10,7 @@ use super::MemoryShares;
 use super::clock::{Clock, HostClocks};
 use super::engine::Engine;
 use super::filter::KeyFilter;
+use super::formats;
 use super::garbage::GcProgress;
 use super::metadata::{self, KeyCountsByFloor, Metadata};
 use super::pending_write::PendingWrite;
@@ -74,6 +75,7 @@ impl Writer {
             clock,
             filter: KeyFilter::new(shares.filter_bytes),
             key_counts: Mutex::new(key_counts.clone()),
+            format: Mutex::new(formats::FIRST),
             stats: Mutex::default(),
         };
         Self {

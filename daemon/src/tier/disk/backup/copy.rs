@@ -44,6 +44,8 @@ impl BackupStream {
         let (snapshot, mut items, mut header) = (shared.engine.snapshot()?, Vec::new(), Vec::new());
         let last_version = Metadata::read(&*snapshot)?.last_version;
         put_item(&mut items, LAST_VERSION, |out| put_words(out, &[last_version]));
+        // Read after the snapshot was taken, it covers all that is in there.
+        let (format, id) = (*lock(&shared.format), getrandom::u64().map_err(Error::other)?);
         let state = CopyState {
             regions: metadata::read_regions(&*snapshot)?.into_iter(),
             snapshot,
@@ -51,7 +53,7 @@ impl BackupStream {
             at: None,
             items,
             framed: 0,
-            framer: Some(Framer::begin(getrandom::u64().map_err(Error::other)?, &mut header)),
+            framer: Some(Framer::begin(format, id, &mut header)),
             header,
         };
         Ok(Self { pool, state: Some(Arc::new(Mutex::new(state))) })

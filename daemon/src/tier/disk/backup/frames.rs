@@ -4,9 +4,9 @@
 use std::io::{Cursor, Error, ErrorKind, Read, Result};
 
 use super::super::coding::{checksum, damaged};
+use super::super::formats::{FIRST, NEWEST};
 
 const MAGIC: [u8; 8] = *b"LCBACKUP";
-const FORMAT: u32 = 1;
 pub const MAX_FRAME_BYTES: usize = 256 << 10;
 
 /// Makes frames.
@@ -16,8 +16,8 @@ pub struct Framer {
 
 impl Framer {
     /// Appends the header. `id` tells this backup from others.
-    pub fn begin(id: u64, out: &mut Vec<u8>) -> Self {
-        out.extend([&MAGIC[..], &FORMAT.to_be_bytes(), &id.to_be_bytes()].concat());
+    pub fn begin(format: u32, id: u64, out: &mut Vec<u8>) -> Self {
+        out.extend([&MAGIC[..], &format.to_be_bytes(), &id.to_be_bytes()].concat());
         Self { chain: id }
     }
 
@@ -43,11 +43,11 @@ impl<R: Read> Frames<R> {
             return Err(Error::other("it is not a backup of localcached"));
         }
         match u32::from_be_bytes(array(&mut source)?) {
-            FORMAT => {}
+            FIRST..=NEWEST => {}
             0 => return Err(damaged("the backup has no format")),
             format => {
                 return Err(Error::other(format!(
-                    "the backup has format {format}, and this localcached reads up to {FORMAT}; \
+                    "the backup has format {format}, and this localcached reads up to {NEWEST}; \
                      use a newer one"
                 )));
             }
@@ -108,7 +108,7 @@ mod tests {
 
     fn stream(id: u64) -> Vec<u8> {
         let mut out = Vec::new();
-        let mut framer = Framer::begin(id, &mut out);
+        let mut framer = Framer::begin(FIRST, id, &mut out);
         [&b"one"[..], b"two", b""].iter().for_each(|payload| framer.frame(payload, &mut out));
         out
     }

@@ -16,5 +16,5 @@ const LAST_VERSION: u8 = 1;
 /// The entries that follow are this region's.
 const REGION: u8 = 2;
 const ENTRY: u8 = 3;
-/// One of the fields that follow a hash's entry.
+/// One of the elements that follow a collection's entry.
 const FIELD: u8 = 4;

@@ -4,12 +4,12 @@ use std::io::{Read, Result};
 use std::sync::Arc;
 
 use localcached_shm_layout::clock;
-use localcached_store::{Entry, Region, Time, Version, field_bytes};
+use localcached_store::{Entry, Region, Time, Version, element_bytes};
 
 use super::super::clock::wall;
 use super::super::coding::{Input, damaged};
 use super::super::writer::Writer;
-use super::super::{metadata, rows};
+use super::super::{formats, metadata, rows};
 use super::frames::{Frames, array};
 use super::{ENTRY, FIELD, LAST_VERSION, REGION};
 use crate::tier::{Batch, Collection, Name, Record, RegionChange, Space};
@@ -18,12 +18,13 @@ const BATCH_BYTES: usize = 8 << 20;
 /// What an item takes in a batch besides its own bytes.
 const ITEM_OVERHEAD_BYTES: usize = 192;
 
-pub fn restore(frames: Frames<impl Read>, writer: &mut Writer) -> Result<()> {
+/// Returns the format that the folder needs, which may be older than the backup's.
+pub fn restore(frames: Frames<impl Read>, writer: &mut Writer) -> Result<u32> {
     let mut items = Items { frames, body: Vec::new() };
     let last_version = items.expect(LAST_VERSION)?.u64()?;
     let wall_offset = wall() as i64 - clock::now().micros() as i64;
     let empty = || Batch { last_version, ..Batch::default() };
-    let (mut batch, mut bytes, mut floor) = (empty(), 0, None);
+    let (mut batch, mut bytes, mut floor, mut format) = (empty(), 0, None, formats::FIRST);
     while let Some(kind) = items.next()? {
         bytes += items.body.len() + ITEM_OVERHEAD_BYTES;
         match (kind, floor) {
@@ -51,12 +52,14 @@ pub fn restore(frames: Frames<impl Read>, writer: &mut Writer) -> Result<()> {
         if bytes >= BATCH_BYTES {
             writer.commit(&batch)?;
             writer.renew_filter().map_or(Ok(()), |build| build())?;
+            format = format.max(formats::needed_for(&batch));
             (batch, bytes) = (empty(), 0);
         }
     }
     items.frames.expect_nothing_more()?;
     writer.commit(&batch)?;
-    metadata::read_regions(&*writer.shared.engine.snapshot()?).map(drop)
+    metadata::read_regions(&*writer.shared.engine.snapshot()?)?;
+    Ok(format.max(formats::needed_for(&batch)))
 }
 
 struct Items<R> {
@@ -84,7 +87,7 @@ impl<R: Read> Items<R> {
         if self.next()? == Some(kind) { Ok(Input(&self.body)) } else { Err(out_of_place()) }
     }
 
-    /// Decodes the last item, and reads on through a hash's fields.
+    /// Decodes the last item, and reads on through a collection's elements.
     fn entry(&mut self, wall_offset: i64) -> Result<(Box<[u8]>, Version, Record)> {
         let mut input = Input(&self.body);
         let (key, version, on_wall) = (input.short()?.into(), Version(input.u64()?), input.u64()?);
@@ -95,17 +98,18 @@ impl<R: Read> Items<R> {
             return Ok((key, version, Record::Bytes(entry.with_value(input.0.into()))));
         }
         let len = input.u64()? as usize;
-        let mut hash = Collection { is_whole: true, len, ..Collection::default() };
+        let mut whole = Collection { is_whole: true, len, ..Collection::default() };
         for _ in 0..len {
             let mut input = self.expect(FIELD)?;
-            let field = input.short()?;
-            hash.bytes += field_bytes(field.len(), input.0.len());
-            hash.elements.insert(field.into(), Some(input.0.into()));
+            let (name, value) = (input.short()?, input.0);
+            rows::check_element(entry.format, name, value)?;
+            whole.bytes += element_bytes(entry.format, name.len(), value.len());
+            whole.elements.insert(name.into(), Some(value.into()));
         }
-        if len == 0 || hash.elements.len() != len {
-            return Err(damaged("a hash has the wrong number of fields"));
+        if len == 0 || whole.elements.len() != len {
+            return Err(damaged("a collection has the wrong number of elements"));
         }
-        Ok((key, version, Record::Collection(Box::new(entry.with_value(hash)))))
+        Ok((key, version, Record::Collection(Box::new(entry.with_value(whole)))))
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use localcached_shm_layout::clock;
+use localcached_store::Format;
 
 use super::memory::{Fault, Memory};
 use super::rig::{Rig, bytes, hash, in_hours, wait};
@@ -60,4 +61,25 @@ fn what_cannot_be_read_is_an_error_and_never_a_miss() {
     assert!(wait(rig.durable.commit(rig.batch([("key", Record::Absent)]).into())).is_err());
     rig.medium.set_fault(None);
     assert_eq!((wait(rig.durable.recover()), rig.counts()), (Ok(false), (1, 0)));
+}
+
+#[test]
+fn an_element_that_does_not_suit_its_type_is_damage_however_it_is_read() {
+    for format in [Format::List, Format::Set, Format::SortedSet] {
+        let (rig, mut record) = (Rig::<Arc<Memory>>::new(), hash([("name", "value")], None));
+        let Record::Collection(entry) = &mut record else { unreachable!() };
+        entry.format = format;
+        rig.put([("key", record)]);
+        let (name, named) = (rig.name(b"key"), Part::elements([Box::from(&b"name"[..])]));
+        let mut backup = wait(rig.durable.backup()).unwrap();
+        for failure in [
+            wait(rig.durable.load("", name, Limit::new(Extent::Any, usize::MAX))).err(),
+            wait(rig.durable.load_part("", name, named)).err(),
+            wait(rig.durable.scan_elements("", name, b"")).err(),
+            wait(rig.durable.dump(rig.space, 0)).err(),
+            wait(backup.next()).err(),
+        ] {
+            assert!(failure.unwrap().0.contains("does not suit"), "{format:?}");
+        }
+    }
 }
