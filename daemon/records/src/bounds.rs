@@ -19,8 +19,8 @@ pub const MAX_RUNAWAY_QUOTES: usize = 100;
 /// Arrays and objects inside one another.
 pub const MAX_DEPTH: usize = 127;
 
-/// An export starts another line for a hash once its fields take this much of one.
-pub(crate) const HASH_LINE_BYTES: usize = 64 << 10;
+/// An export starts another line for a collection once its elements take this much of one.
+pub(crate) const ELEMENTS_LINE_BYTES: usize = 64 << 10;
 
 /// The regions of joined exports that are remembered.
 pub(crate) const MAX_EXPORT_REGIONS: usize = 16;

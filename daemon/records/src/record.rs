@@ -11,10 +11,12 @@ pub struct Record {
     pub key: Vec<u8>,
     /// What the value is.
     pub kind: Kind,
-    /// Empty for a hash.
+    /// Empty for a collection.
     pub value: Vec<u8>,
-    /// A hash's fields and their values.
-    pub fields: Vec<(Vec<u8>, Vec<u8>)>,
+    /// A collection's elements, each as a name and a value. [`Kind`] says what those are.
+    pub elements: Vec<(Vec<u8>, Vec<u8>)>,
+    /// Whether those are more elements of the collection in the record before.
+    pub continues: bool,
     /// The deadline of an export's entry, in Unix milliseconds.
     pub expires_at_ms: Option<i64>,
 }
@@ -31,10 +33,21 @@ pub enum Kind {
     Json,
     /// Bytes that were stored as MessagePack.
     MessagePack,
-    /// A hash, or its first fields.
+    /// Fields and their values.
     Hash,
-    /// More fields of the hash in the record before.
-    MoreFields,
+    /// Values in their order, whose names mean nothing.
+    List,
+    /// Members, whose values are empty.
+    Set,
+    /// Members, and their scores as big-endian `f64`.
+    SortedSet,
+}
+
+impl Kind {
+    /// Whether such a record has elements in place of a value.
+    pub fn is_collection(self) -> bool {
+        matches!(self, Self::Hash | Self::List | Self::Set | Self::SortedSet)
+    }
 }
 
 /// What one call of [`Reader::read`](crate::Reader::read) met.

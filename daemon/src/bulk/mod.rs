@@ -6,8 +6,10 @@
 //! folder, and imports the files that appear in it.
 
 mod autoload;
+mod collections;
 mod export;
 mod import;
+mod kinds;
 mod options;
 mod parse;
 mod pieces;

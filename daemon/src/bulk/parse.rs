@@ -16,8 +16,8 @@ const BATCH_RECORDS: usize = 512;
 const BATCH_BYTES: usize = 96 << 10;
 /// How far parsing may be ahead of storing.
 const QUEUED_BATCHES: usize = 8;
-/// What storing a hash's field is taken to cost besides its bytes.
-const FIELD_OVERHEAD_BYTES: usize = 64;
+/// What storing an element is taken to cost besides its bytes.
+const ELEMENT_OVERHEAD_BYTES: usize = 64;
 
 /// Imports at once, since each has a thread and buffers.
 static THREADS: Semaphore = Semaphore::const_new(16);
@@ -51,7 +51,7 @@ pub(super) struct Findings {
 
 pub(super) struct ImportBatch {
     bytes: Vec<u8>,
-    field_bytes: usize,
+    element_bytes: usize,
     pub(super) entries: Vec<BatchEntry>,
     pub(super) bad: Vec<BadRecord>,
 }
@@ -62,7 +62,8 @@ pub(super) struct BatchEntry {
     pub(super) kind: Kind,
     key: Range<usize>,
     value: Range<usize>,
-    pub(super) fields: Vec<(Vec<u8>, Vec<u8>)>,
+    pub(super) elements: Vec<(Vec<u8>, Vec<u8>)>,
+    pub(super) continues: bool,
     pub(super) expires_at_ms: Option<i64>,
 }
 
@@ -159,11 +160,16 @@ impl ImportBatch {
     fn new() -> Self {
         // With room for the record that fills it.
         let bytes = Vec::with_capacity(BATCH_BYTES + BATCH_BYTES / 8);
-        Self { bytes, field_bytes: 0, entries: Vec::with_capacity(BATCH_RECORDS), bad: Vec::new() }
+        Self {
+            bytes,
+            element_bytes: 0,
+            entries: Vec::with_capacity(BATCH_RECORDS),
+            bad: Vec::new(),
+        }
     }
 
     pub(super) fn size(&self) -> usize {
-        self.bytes.len() + self.field_bytes
+        self.bytes.len() + self.element_bytes
     }
 
     #[inline]
@@ -182,14 +188,22 @@ impl ImportBatch {
         self.bytes.extend_from_slice(&record.key);
         let middle = self.bytes.len();
         self.bytes.extend_from_slice(&record.value);
-        let fields = std::mem::take(&mut record.fields);
-        self.field_bytes += fields
+        let elements = std::mem::take(&mut record.elements);
+        self.element_bytes += elements
             .iter()
-            .map(|(field, value)| field.len() + value.len() + FIELD_OVERHEAD_BYTES)
+            .map(|(name, value)| name.len() + value.len() + ELEMENT_OVERHEAD_BYTES)
             .sum::<usize>();
-        let Record { line, kind, expires_at_ms, .. } = *record;
+        let Record { line, kind, continues, expires_at_ms, .. } = *record;
         let (key, value) = (start..middle, middle..self.bytes.len());
-        self.entries.push(BatchEntry { line, kind, key, value, fields, expires_at_ms });
+        self.entries.push(BatchEntry {
+            line,
+            kind,
+            key,
+            value,
+            elements,
+            continues,
+            expires_at_ms,
+        });
     }
 }
 

@@ -4,16 +4,18 @@ use std::time::Duration;
 
 use localcached_records::Kind;
 
+use super::collections;
+use super::kinds::format_of;
 use super::parse::{BatchEntry, ImportBatch};
 use super::summary::BadRecord;
 use crate::cache::{
-    Action, Answer, Delegation, Effect, Expiry, Format, KeyUse, Op, Outcome, Part, Pending,
-    Refusal, Result, Transaction, Version,
+    Action, Answer, Delegation, Effect, Expiry, KeyUse, Op, Outcome, Part, Pending, Refusal,
+    Result, Transaction, Version,
 };
 use crate::command::ops;
 
-const HASH_IS_GONE: Refusal =
-    Refusal::Invalid("the hash was evicted or changed before all its fields were in");
+const COLLECTION_IS_GONE: Refusal =
+    Refusal::Invalid("the collection was evicted or changed before all its elements were in");
 
 #[derive(Clone, Copy)]
 pub(super) struct Storer {
@@ -23,7 +25,7 @@ pub(super) struct Storer {
     pub(super) max_value_bytes: usize,
     /// Whatever is newer was written during the import.
     pub(super) since: Version,
-    /// Whether the last record was taken, so that further fields of it are wanted.
+    /// Whether the last record was taken, so that further elements of it are wanted.
     pub(super) took_last: bool,
 }
 
@@ -35,7 +37,7 @@ pub(super) struct StoredBatch {
     pub(super) expired: u64,
     pub(super) replaced: u64,
     pub(super) duplicate_lines: Vec<u64>,
-    /// Hashes that were counted as stored, and then rejected at a later line.
+    /// Collections that were counted as stored, and then rejected at a later line.
     pub(super) withdrawn: u64,
     pub(super) bad: Vec<BadRecord>,
     pub(super) receipt: Option<Pending<()>>,
@@ -48,8 +50,10 @@ pub(super) struct StoredBatch {
 impl Storer {
     pub(super) fn key_uses<'b>(&self, region: &'b str, batch: &'b ImportBatch) -> Vec<KeyUse<'b>> {
         let key_use = |entry: &'b BatchEntry| {
-            let names = entry.fields.iter().map(|(name, _)| &**name);
-            let part = (entry.kind == Kind::MoreFields).then(|| Part::elements(names));
+            let part = entry.continues.then(|| match format_of(entry.kind).is_ordered() {
+                true => Part::ALL_ELEMENTS,
+                false => Part::elements(entry.elements.iter().map(|(name, _)| &**name)),
+            });
             let used = KeyUse::read(region, batch.key(entry)).part(part).effect(Effect::Written);
             KeyUse { quiet: self.is_quiet, ..used.delegation(Delegation::Always) }
         };
@@ -83,35 +87,33 @@ impl Storer {
         entry: &BatchEntry,
         result: &mut StoredBatch,
     ) -> Result<bool> {
-        let (key, begins) = (batch.key(entry), entry.kind != Kind::MoreFields);
+        let (key, begins, format) = (batch.key(entry), !entry.continues, format_of(entry.kind));
         let old = keys.local_head(key);
-        let is_ours = old.is_none_or(|old| {
-            old.is_some_and(|it| it.format.is_collection() && it.version > self.since)
-        });
-        let mut submit = |keys: &mut Transaction<'_>, action, begins| {
-            match ops::submit(keys, &Op { quiet: self.is_quiet, ..Op::new(key, action) }) {
+        let is_ours = old
+            .is_none_or(|old| old.is_some_and(|it| it.format == format && it.version > self.since));
+        let mut note = |answer, begins| {
+            match answer {
                 Answer::Ready(reply) => return reply.map(drop),
                 Answer::Pending(pending) => result.answers.push((entry.line, begins, pending)),
             }
             Ok(())
         };
-        let edits: Vec<_> =
-            entry.fields.iter().map(|(name, value)| (&**name, Some(&**value))).collect();
-        let stored = match (self.admit(keys, batch, entry), format_of(entry.kind)) {
-            (Ok(None), _) => return Ok(false),
-            (Err(refusal), _) => Err(refusal),
+        let op = |action| Op { quiet: self.is_quiet, ..Op::new(key, action) };
+        let stored = match self.admit(keys, batch, entry) {
+            Ok(None) => return Ok(false),
+            Err(refusal) => Err(refusal),
             _ if self.is_dry_run => Ok(()),
-            _ if !begins && !is_ours => Err(HASH_IS_GONE),
-            (Ok(Some(expiry)), Format::Hash) => {
-                submit(keys, Action::EditHash { edits: &edits, replaces: begins, expiry }, begins)
+            _ if !begins && !is_ours => Err(COLLECTION_IS_GONE),
+            Ok(Some(expiry)) if format.is_collection() => {
+                note(collections::submit(keys, key, entry, expiry, self.is_quiet), begins)
             }
-            (Ok(Some(expiry)), format) => {
-                submit(keys, Action::put(batch.value(entry), format, expiry), begins)
+            Ok(Some(expiry)) => {
+                note(ops::submit(keys, &op(Action::put(batch.value(entry), format, expiry))), true)
             }
         };
         if stored.is_err() && !begins && is_ours && !self.is_dry_run {
-            // A part of a hash would pass for all of it.
-            submit(keys, Action::Remove, false)?;
+            // A part of a collection would pass for all of it.
+            note(ops::submit(keys, &op(Action::Remove)), false)?;
         }
         stored?;
         match old.flatten().filter(|_| begins) {
@@ -129,7 +131,7 @@ impl Storer {
         batch: &ImportBatch,
         entry: &BatchEntry,
     ) -> Result<Option<Expiry>> {
-        if entry.kind == Kind::MoreFields && !self.took_last {
+        if entry.continues && !self.took_last {
             return Ok(None);
         }
         let (key, value) = (batch.key(entry), batch.value(entry));
@@ -145,7 +147,7 @@ impl Storer {
             keys.check_key_rule(key)?;
         }
         let longest =
-            entry.fields.iter().map(|(_, value)| value.len()).fold(value.len(), usize::max);
+            entry.elements.iter().map(|(_, value)| value.len()).fold(value.len(), usize::max);
         if longest > self.max_value_bytes {
             return Err(Refusal::LongValue);
         }
@@ -160,7 +162,7 @@ impl Storer {
         taken: Result<bool>,
         result: &mut StoredBatch,
     ) -> Result<(), (u64, Refusal)> {
-        let begins = entry.kind != Kind::MoreFields;
+        let begins = !entry.continues;
         self.took_last = matches!(taken, Ok(true));
         let reason = match taken {
             Ok(is_taken) => {
@@ -184,15 +186,5 @@ impl Storer {
         result.withdrawn += u64::from(!begins);
         result.bad.push(BadRecord { line: entry.line, reason });
         Ok(())
-    }
-}
-
-#[inline]
-fn format_of(kind: Kind) -> Format {
-    match kind {
-        Kind::Document | Kind::Json => Format::Json,
-        Kind::Raw => Format::Raw,
-        Kind::MessagePack => Format::MessagePack,
-        Kind::Hash | Kind::MoreFields => Format::Hash,
     }
 }

@@ -2,7 +2,7 @@
 
 #![allow(dead_code, reason = "the upstream's tests use a part of it")]
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::process::{Child, Command, Stdio};
 
@@ -97,6 +97,43 @@ pub fn fill(daemon: &Daemon, region: &str) {
         client.set_fields("large", &fields).unwrap();
     }
     client.set_ttl("large", Some(hour)).unwrap();
+}
+
+/// Fills a region with lists, sets and sorted sets, small and large. It gives their keys.
+pub fn fill_collections(daemon: &Daemon, region: &str) -> [&'static str; 6] {
+    let mut resp = daemon.resp();
+    assert_eq!(resp.say(&format!("RSELECT {region}")), "OK");
+    let bytes = &Vec::from_iter(0..=255)[..];
+    resp.call(&[b"RPUSH", &b"list"[..], bytes, b"", b"a", b"a"]);
+    resp.call(&[b"SADD", &b"set"[..], bytes, b"", b"a"]);
+    resp.call(&[b"ZADD", &b"zset"[..], b"-inf", bytes, b"0.1", b"", b"inf", b"a", b"1e-300", b"b"]);
+    for start in (0..20_000).step_by(1000) {
+        let numbers = || (start..start + 1000).map(|at| format!(" element-{at}"));
+        resp.say(&format!("LPUSH long-list{}", numbers().collect::<String>()));
+        resp.say(&format!("SADD long-set{}", numbers().collect::<String>()));
+        let scored = numbers().zip(start..).map(|(it, at)| format!(" {}{it}", 1.0 / f64::from(at)));
+        resp.say(&format!("ZADD long-zset{}", scored.collect::<String>()));
+    }
+    assert_eq!([resp.say("EXPIRE long-list 3600"), resp.say("EXPIRE set 3600")], ["1", "1"]);
+    ["list", "set", "zset", "long-list", "long-set", "long-zset"]
+}
+
+/// The elements of each of those keys, and whether it has a deadline.
+pub fn collections(daemon: &Daemon, region: &str, keys: &[&str]) -> Vec<(Vec<Reply>, bool)> {
+    let mut resp = daemon.resp();
+    assert_eq!(resp.say(&format!("RSELECT {region}")), "OK");
+    let read = |&key: &&str| {
+        let elements = match &*resp.say(&format!("TYPE {key}")) {
+            "list" => resp.call(&["LRANGE", key, "0", "-1"]).items(),
+            "zset" => resp.call(&["ZRANGE", key, "0", "-1", "WITHSCORES"]).items(),
+            "set" => {
+                BTreeSet::from_iter(resp.call(&["SMEMBERS", key]).items()).into_iter().collect()
+            }
+            other => panic!("{key} holds {other}"),
+        };
+        (elements, resp.say(&format!("TTL {key}")) != "-1")
+    };
+    keys.iter().map(read).collect()
 }
 
 #[derive(Debug, PartialEq)]

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::common::{contents, export, fill, import, rows};
+use crate::common::{collections, contents, export, fill, fill_collections, import, rows};
 use crate::support::Daemon;
 
 #[test]
@@ -34,4 +34,21 @@ fn what_is_only_on_disk_is_exported_and_what_is_imported_outlasts_a_restart() {
         }
         assert!(copy.len() == 3008 && copy == original);
     }
+}
+
+#[test]
+fn lists_sets_and_sorted_sets_go_there_and_back_even_if_memory_cannot_hold_them() {
+    let folder = tempfile::tempdir().unwrap();
+    let start = |flags: &[&str]| {
+        Daemon::start_with_resp(&[&["--data-dir", folder.path().to_str().unwrap()], flags].concat())
+    };
+    let mut daemon = start(&["--max-keys", "1"]);
+    let keys = fill_collections(&daemon, "shop");
+    let original = collections(&daemon, "shop", &keys);
+    import(&daemon, export(&daemon, "shop"), "--region copy --json").summary(0);
+    daemon.end_with(Signal::SIGTERM);
+
+    let (small, plain) = (start(&["--max-memory", "1MiB"]), Daemon::start_with_resp(&[]));
+    import(&plain, export(&small, "copy"), "--region copy --json").summary(0);
+    assert!(collections(&plain, "copy", &keys) == original);
 }

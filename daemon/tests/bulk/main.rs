@@ -4,6 +4,7 @@
 mod support;
 
 mod autoload;
+mod collections;
 mod common;
 #[cfg(feature = "disk")]
 mod disk;

@@ -7,8 +7,9 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
 
-use super::{FORMATS, VERSION};
+use super::{FIRST_VERSION, FORMATS, NEWEST_VERSION, Score};
 use crate::bounds::MAX_EXPORT_REGIONS;
 use crate::json::{ObjectLines, without_place};
 use crate::text::Text;
@@ -22,8 +23,8 @@ pub(crate) struct Entries {
     pub(crate) regions: Vec<String>,
     /// The lines since the heading. `None` after a last line, which only another export may follow.
     lines: Option<u64>,
-    /// The key of the line before, if that was a hash.
-    hash: Option<Vec<u8>>,
+    /// The kind and the key of the line before, if that was a collection.
+    collection: Option<(Kind, Vec<u8>)>,
 }
 
 /// Other members are for people, and are passed over.
@@ -52,6 +53,8 @@ struct Entry {
     expires_at_ms: Option<i64>,
     value: Option<Bytes>,
     fields: Option<Vec<(Bytes, Bytes)>>,
+    /// Their form depends on the format.
+    elements: Option<Box<RawValue>>,
     #[serde(default)]
     continues: bool,
 }
@@ -112,7 +115,7 @@ impl Entries {
                     return Ok(self.take(entry, record).into());
                 }
                 (Some(Err(reason)), Some(found)) => {
-                    (self.lines, self.hash) = (Some(found + 1), None);
+                    (self.lines, self.collection) = (Some(found + 1), None);
                     return Ok(Step::Bad(reason));
                 }
             }
@@ -121,13 +124,13 @@ impl Entries {
 
     fn begin(&mut self, heading: &Heading, line: u64) -> Result<(), Error> {
         let version = heading.localcached_export;
-        if version != VERSION {
+        if !(FIRST_VERSION..=NEWEST_VERSION).contains(&version) {
             let reason = format!(
-                "the export is of version {version}, and this release reads version {VERSION}; use a later release"
+                "the export is of version {version}, and this release reads versions {FIRST_VERSION} to {NEWEST_VERSION}; use a later release"
             );
             return Err(Error::at(line, reason));
         }
-        (self.lines, self.hash) = (Some(0), None);
+        (self.lines, self.collection) = (Some(0), None);
         if let Some(region) = heading.region.as_str()
             && self.regions.len() < MAX_EXPORT_REGIONS
             && self.regions.iter().all(|known| known != region)
@@ -138,26 +141,53 @@ impl Entries {
     }
 
     fn take(&mut self, entry: Entry, record: &mut Record) -> Result<(), String> {
-        let hash = self.hash.take();
+        let before = self.collection.take();
         let kind = FORMATS.iter().find(|(_, name)| *name == entry.format).map(|it| it.0);
-        (record.key, record.expires_at_ms) = (entry.key.0, entry.expires_at_ms);
-        record.fields.clear();
-        match (kind, entry.value, entry.fields) {
-            (None, ..) => return Err("the format is not raw, json, msgpack or hash".into()),
-            (Some(Kind::Hash), None, Some(fields)) if !fields.is_empty() => {
-                if entry.continues && hash.as_ref() != Some(&record.key) {
-                    return Err("it continues a hash that the line before does not hold".into());
-                }
-                record.kind = if entry.continues { Kind::MoreFields } else { Kind::Hash };
-                record.fields.extend(fields.into_iter().map(|(field, value)| (field.0, value.0)));
-                self.hash = Some(record.key.clone());
+        let kind = kind.ok_or("the format is not raw, json, msgpack, hash, list, set or zset")?;
+        (record.key, record.kind, record.expires_at_ms) = (entry.key.0, kind, entry.expires_at_ms);
+        record.continues = entry.continues;
+        record.elements = match (kind, entry.value, entry.fields, entry.elements) {
+            (_, Some(value), None, None) if !kind.is_collection() && !entry.continues => {
+                record.value = value.0;
+                record.elements.clear();
+                return Ok(());
             }
-            (Some(kind), Some(value), None) if kind != Kind::Hash && !entry.continues => {
-                (record.kind, record.value) = (kind, value.0);
+            (Kind::Hash, None, Some(fields), None) => {
+                fields.into_iter().map(|(field, value)| (field.0, value.0)).collect()
             }
-            _ => return Err("a hash must have fields, and any other entry a value".into()),
+            (Kind::List, None, None, Some(all)) => each(&all, |Bytes(value)| (Vec::new(), value))?,
+            (Kind::Set, None, None, Some(all)) => each(&all, |Bytes(member)| (member, Vec::new()))?,
+            (Kind::SortedSet, None, None, Some(all)) => {
+                each(&all, |(Bytes(member), Score(score))| (member, score.to_be_bytes().into()))?
+            }
+            _ => Vec::new(),
+        };
+        if record.elements.is_empty() {
+            return Err(
+                "a hash must have fields, a list, set or zset elements, and any other entry a value"
+                    .into(),
+            );
         }
+        let this = Some((kind, record.key.clone()));
+        if entry.continues && before != this {
+            let format = entry.format;
+            return Err(format!("it continues a {format} that the line before does not hold"));
+        }
+        self.collection = this;
         Ok(())
+    }
+}
+
+/// Reads an array, and gives each of its items as an element.
+fn each<'a, T: Deserialize<'a>, E>(
+    array: &'a RawValue,
+    element: impl Fn(T) -> E,
+) -> Result<Vec<E>, String> {
+    match serde_json::from_str::<Vec<T>>(array.get()) {
+        Ok(items) => Ok(items.into_iter().map(element).collect()),
+        Err(error) => {
+            Err(format!("the elements do not suit the format: {}", without_place(&error)))
+        }
     }
 }
 

@@ -5,9 +5,9 @@ use std::io::Write;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::{FORMATS, VERSION};
+use super::{FORMATS, Score};
 use crate::Kind;
-use crate::bounds::HASH_LINE_BYTES;
+use crate::bounds::ELEMENTS_LINE_BYTES;
 
 /// Appends whole lines to `out`, from which the caller takes them.
 #[derive(Debug)]
@@ -17,22 +17,24 @@ pub struct Writer {
     lines: u64,
 }
 
-/// Takes fields of one hash. Its last line is ended when it is dropped.
+/// Takes elements of one collection. Its last line is ended when it is dropped.
 #[derive(Debug)]
-pub struct HashLines<'a> {
+pub struct ElementLines<'a> {
     writer: &'a mut Writer,
     key: &'a [u8],
+    kind: Kind,
     expires_at_ms: Option<i64>,
     continues: bool,
-    /// Where the fields of the open line start.
+    /// Where the elements of the open line start.
     open_at: Option<usize>,
 }
 
 impl Writer {
-    /// Writes the heading.
-    pub fn begin(region: &str) -> Self {
+    /// Writes the heading. An earlier release refuses an export whose version it does not know, and
+    /// otherwise only the lines that it cannot read.
+    pub fn begin(region: &str, version: u64) -> Self {
         let mut writer = Self { out: Vec::new(), lines: 0 };
-        writer.text(format_args!("{{\"localcached_export\":{VERSION},\"region\":"));
+        writer.text(format_args!("{{\"localcached_export\":{version},\"region\":"));
         writer.bytes(region.as_bytes());
         writer.text(format_args!("}}\n"));
         writer
@@ -46,14 +48,15 @@ impl Writer {
         self.out.extend_from_slice(b"}\n");
     }
 
-    /// Begins a hash, or goes on with the one that was written last.
-    pub fn hash<'a>(
+    /// Begins a collection, or goes on with the one that was written last.
+    pub fn collection<'a>(
         &'a mut self,
         key: &'a [u8],
+        kind: Kind,
         expires_at_ms: Option<i64>,
         continues: bool,
-    ) -> HashLines<'a> {
-        HashLines { writer: self, key, expires_at_ms, continues, open_at: None }
+    ) -> ElementLines<'a> {
+        ElementLines { writer: self, key, kind, expires_at_ms, continues, open_at: None }
     }
 
     /// Writes the last line, without which the export counts as cut short.
@@ -92,36 +95,47 @@ impl Writer {
     }
 }
 
-impl HashLines<'_> {
-    /// Writes one field.
-    pub fn field(&mut self, field: &[u8], value: &[u8]) {
-        if self.open_at.is_some_and(|at| self.writer.out.len() - at >= HASH_LINE_BYTES) {
+impl ElementLines<'_> {
+    /// Writes one element, in the form that [`Kind`] gives. What is no score is written as null.
+    pub fn element(&mut self, name: &[u8], value: &[u8]) {
+        if self.open_at.is_some_and(|at| self.writer.out.len() - at >= ELEMENTS_LINE_BYTES) {
             self.close();
         }
         let writer = &mut *self.writer;
         if self.open_at.is_none() {
-            writer.open(self.key, Kind::Hash, self.expires_at_ms);
+            writer.open(self.key, self.kind, self.expires_at_ms);
             if std::mem::replace(&mut self.continues, true) {
                 writer.out.extend_from_slice(b",\"continues\":true");
             }
-            writer.out.extend_from_slice(b",\"fields\":[");
+            let member = if self.kind == Kind::Hash { "fields" } else { "elements" };
+            writer.text(format_args!(",\"{member}\":["));
             self.open_at = Some(writer.out.len());
         } else {
             writer.out.push(b',');
         }
-        writer.out.push(b'[');
-        writer.bytes(field);
-        writer.out.push(b',');
-        writer.bytes(value);
-        writer.out.push(b']');
+        match self.kind {
+            Kind::List => writer.bytes(value),
+            Kind::Set => writer.bytes(name),
+            kind => {
+                writer.out.push(b'[');
+                writer.bytes(name);
+                writer.out.push(b',');
+                match kind {
+                    Kind::SortedSet => serde_json::to_writer(&mut writer.out, &Score::of(value))
+                        .expect("a vector takes any number"),
+                    _ => writer.bytes(value),
+                }
+                writer.out.push(b']');
+            }
+        }
     }
 
     /// Whether the writer holds as much as a full line, and should be emptied first.
     pub fn is_full(&self) -> bool {
-        self.writer.out.len() >= HASH_LINE_BYTES
+        self.writer.out.len() >= ELEMENTS_LINE_BYTES
     }
 
-    /// Whether any line of the hash has been written, now or earlier.
+    /// Whether any line of the collection has been written, now or earlier.
     pub fn has_begun(&self) -> bool {
         self.continues
     }
@@ -133,7 +147,7 @@ impl HashLines<'_> {
     }
 }
 
-impl Drop for HashLines<'_> {
+impl Drop for ElementLines<'_> {
     fn drop(&mut self) {
         self.close();
     }
