@@ -1,11 +1,13 @@
-//! Any bytes in JSON: a string if they are UTF-8, and otherwise `{"base64":"…"}`.
+//! Keys, values and elements in JSON.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use localcached_records::export::Score;
 use localcached_store::Format;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
+/// Any bytes: a string if they are UTF-8, and otherwise `{"base64":"…"}`.
 #[derive(Clone, Copy, Debug)]
 pub struct Blob<B>(pub B);
 
@@ -38,5 +40,33 @@ pub fn format_name(format: Format) -> &'static str {
         Format::Set => "set",
         Format::List => "list",
         Format::SortedSet => "zset",
+    }
+}
+
+/// The name of an element of such a collection. A list's is its position, as 16 hexadecimal digits:
+/// they sort in the list's order, and JavaScript's numbers would round it.
+pub struct ElementName<'a>(pub Format, pub &'a [u8]);
+
+/// The value of an element of such a collection. A set's is `true`, and a sorted set's is a score.
+pub struct ElementValue<'a>(pub Format, pub &'a [u8]);
+
+impl Serialize for ElementName<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match (self.0, self.1.try_into().map(u64::from_be_bytes)) {
+            (Format::List, Ok(position)) => {
+                serializer.collect_str(&format_args!("{position:016x}"))
+            }
+            _ => Blob(self.1).serialize(serializer),
+        }
+    }
+}
+
+impl Serialize for ElementValue<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Format::Set => serializer.serialize_bool(true),
+            Format::SortedSet => Score::of(self.1).serialize(serializer),
+            _ => Blob(self.1).serialize(serializer),
+        }
     }
 }

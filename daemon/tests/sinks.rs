@@ -191,3 +191,39 @@ fn an_import_reaches_sinks_only_with_its_events_and_knows_what_is_on_disk() {
     let actions: Value = records(&log).iter().map(|record| record["action"].clone()).collect();
     assert_eq!(actions, json!(["updated", "updated", "inserted"]));
 }
+
+#[test]
+fn records_of_lists_sets_and_sorted_sets_are_enough_to_follow_them() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("log");
+    let mut daemon = Daemon::start_with_resp(&["--sinks", &format!("*=file:{}", path.display())]);
+    let mut resp = daemon.resp();
+    let script = "SADD s a b;SREM s a;ZADD z 0.1 a -inf b;ZINCRBY z inf a;ZPOPMIN z;\
+                  RPUSH l c d;LPUSH l b a;LINSERT l AFTER c x;LSET l 0 A;RPOP l";
+    script.split(';').for_each(|command| _ = resp.say(command));
+    // Enough to have the list numbered afresh.
+    (0..30).for_each(|at| _ = resp.say(&format!("LINSERT l AFTER b {at}")));
+    let list = resp.say("LRANGE l 0 -1");
+    assert!(daemon.end_with(SIGTERM).success());
+
+    let all = records(&path);
+    let brief =
+        |it: &Value| json!([it["format"], it["payload"]["elements"], it["payload"]["whole"]]);
+    let expected = json!([
+        ["set", [["a", true], ["b", true]], true],
+        ["set", [["a", null]], false],
+        ["zset", [["a", 0.1], ["b", "-inf"]], true],
+        ["zset", [["a", "inf"]], false],
+        ["zset", [["b", null]], false],
+        ["list", [["8000000000000000", "c"], ["8000000000100000", "d"]], true],
+    ]);
+    assert_eq!(all[..6].iter().map(brief).collect::<Value>(), expected);
+    let mut copy = std::collections::BTreeMap::new();
+    for payload in all[5..].iter().map(|record| &record["payload"]) {
+        copy.retain(|_, _| payload["whole"] == false);
+        for pair in payload["elements"].as_array().unwrap() {
+            copy.insert(pair[0].as_str().unwrap(), pair[1].as_str());
+        }
+    }
+    assert_eq!(format!("[{}]", Vec::from_iter(copy.into_values().flatten()).join(" ")), list);
+}

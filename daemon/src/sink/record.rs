@@ -8,9 +8,9 @@ use localcached_store::Format;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use crate::blob::{self, Blob};
+use crate::blob::{self, Blob, ElementName, ElementValue};
 
-/// What a record, or a field in one, takes besides its bytes.
+/// What a record, or an element in one, takes besides its bytes.
 const OVERHEAD_BYTES: usize = 128;
 
 /// One change to a key or to a whole region, as every sink gets it.
@@ -63,10 +63,11 @@ struct Line<'r> {
 enum JsonPayload<'r> {
     Document(&'r RawValue),
     Bytes(Blob<&'r [u8]>),
-    Collection { fields: Vec<Pair<'r>>, whole: bool },
+    Hash { fields: Vec<Pair<'r>>, whole: bool },
+    Collection { elements: Vec<Pair<'r>>, whole: bool },
 }
 
-type Pair<'r> = (Blob<&'r [u8]>, Option<Blob<&'r [u8]>>);
+type Pair<'r> = (ElementName<'r>, Option<ElementValue<'r>>);
 
 impl ChangeKind {
     pub(super) fn name(self) -> &'static str {
@@ -125,13 +126,18 @@ impl Record {
                 None => (Format::Raw, JsonPayload::Bytes(Blob(value))),
             },
             Payload::Value(format, value) => (*format, JsonPayload::Bytes(Blob(value))),
-            Payload::Elements { format, elements: fields, is_whole } => {
-                // Of two edits of one field, the later counts.
+            &Payload::Elements { format, ref elements, is_whole: whole } => {
+                // Of two edits of one element, the later counts.
                 let last: BTreeMap<_, _> =
-                    fields.iter().map(|(field, value)| (&**field, value.as_deref())).collect();
-                let fields =
-                    last.into_iter().map(|(field, value)| (Blob(field), value.map(Blob))).collect();
-                (*format, JsonPayload::Collection { fields, whole: *is_whole })
+                    elements.iter().map(|(name, value)| (&**name, value.as_deref())).collect();
+                let pairs = last.into_iter().map(|(name, value)| {
+                    (ElementName(format, name), value.map(|value| ElementValue(format, value)))
+                });
+                let payload = match format {
+                    Format::Hash => JsonPayload::Hash { fields: pairs.collect(), whole },
+                    _ => JsonPayload::Collection { elements: pairs.collect(), whole },
+                };
+                (format, payload)
             }
         })
     }
