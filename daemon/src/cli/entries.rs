@@ -5,8 +5,8 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, ensure};
-use localcached_client::{Event, Format, SetOptions};
+use anyhow::{Context, Result, bail, ensure};
+use localcached_client::{ErrorKind, Event, Format, SetOptions};
 use localcached_protocol::request::MAX_FRAME_BYTES;
 
 use super::{Found, RegionTarget, Target, found_or, text};
@@ -23,9 +23,13 @@ pub(super) struct KeyArgs {
 impl KeyArgs {
     /// A pipe or a file gets the exact bytes. A terminal gets them escaped, and a line end.
     pub(super) fn get(self) -> Result<Found> {
-        let Some(value) = self.place.reader()?.get(self.key.as_bytes())? else {
-            return Ok(found_or(false, "not found"));
+        let value = match self.place.reader()?.get(self.key.as_bytes()) {
+            Err(error) if error.kind() == ErrorKind::WrongType => {
+                bail!("{error}; see `localcached show`")
+            }
+            value => value?,
         };
+        let Some(value) = value else { return Ok(found_or(false, "not found")) };
         let mut out = io::stdout().lock();
         if out.is_terminal() {
             writeln!(out, "{}", text::lines(&*value))

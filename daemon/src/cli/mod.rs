@@ -15,6 +15,7 @@ mod credentials;
 mod disk;
 mod entries;
 mod regions;
+mod show;
 mod stats;
 mod target;
 #[cfg(test)]
@@ -48,6 +49,8 @@ enum Command {
     Serve(Box<Config>),
     /// Print a key's value
     Get(entries::KeyArgs),
+    /// Print a key's type, length and deadline, and the start of what it holds
+    Show(show::Show),
     /// Store a value
     Set(entries::Set),
     /// Delete a key
@@ -123,6 +126,7 @@ fn found_or(found: Found, message: &str) -> Found {
 fn execute(command: Command) -> Result<Found> {
     match command {
         Command::Get(key) => return key.get(),
+        Command::Show(show) => return show.run(),
         Command::Del(key) => return key.del(),
         Command::Region(region) => return region.run(),
         Command::Export(export) => return export.run(),

@@ -11,10 +11,12 @@
 //!
 //! The first four each have a `Session`, which is a [`Protocol`](crate::net::protocol::Protocol): `net` does
 //! the reading and writing, and offers it one request at a time. HTTP leaves that to hyper, and reaches
-//! the cache through a [`Caller`](crate::cache::Caller).
+//! the cache through a [`Caller`](crate::cache::Caller). `preview` is how HTTP and the command line show a
+//! collection.
 
 pub mod http;
 pub mod native;
+mod preview;
 pub mod resp;
 pub mod simple;
 #[cfg(test)]

@@ -181,3 +181,33 @@ fn completions_and_manual_pages_cover_the_subcommands_and_flags() {
     );
     assert!(run(&socket, &["--version"]).text().contains(env!("CARGO_PKG_VERSION")));
 }
+
+#[test]
+fn show_prints_each_type_as_harmless_text() {
+    let daemon = Daemon::start_with_resp(&[]);
+    let (mut resp, long) = (daemon.resp(), "x".repeat(1024));
+    for command in [
+        "RPUSH list b \x1b[2J\n a",
+        "SADD set \u{202e}a",
+        "ZADD zset inf a 0.1 b -20 c\td",
+        "HSET hash f v",
+        &format!("SET text {long}y"),
+    ] {
+        resp.say(command);
+    }
+    for (arguments, out) in [
+        ("list", "list, 3 elements, no deadline\nb\n\\u{1b}[2J\\n\na\n"),
+        ("list --limit 1", "list, 3 elements, no deadline\nb\n... and 2 more\n"),
+        ("set", "set, 1 element, no deadline\n\\u{202e}a\n"),
+        ("zset", "zset, 3 elements, no deadline\nc\\td\t-20\nb\t0.1\na\tinf\n"),
+        ("hash", "hash, 1 element, no deadline\nf\tv\n"),
+        ("text", &format!("raw, 1025 bytes, no deadline\n{long}...\n")),
+    ] {
+        let words: Vec<_> = ["show"].into_iter().chain(arguments.split(' ')).collect();
+        assert_eq!(run(&daemon.socket(), &words).text(), out);
+    }
+    resp.say("EXPIRE set 5400");
+    assert!(run(&daemon.socket(), &["show", "set"]).text().contains(", expires in 1h "));
+    assert_eq!(run(&daemon.socket(), &["show", "list", "--region", "other"]).code, 1);
+    run(&daemon.socket(), &["get", "list"]).assert_failed_naming("localcached show");
+}

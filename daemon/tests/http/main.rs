@@ -4,6 +4,7 @@ mod access;
 mod bounds;
 mod conditions;
 mod daemon;
+mod elements;
 mod entries;
 mod messages;
 mod regions;

@@ -26,6 +26,11 @@ fn the_dashboard_shows_the_cache_live_and_all_data_as_text() {
     .unwrap();
     shop.set(b"b\xff", vec![0xfe; 100_000], Format::Raw).unwrap();
     shop.set_fields("c", &[("field", MARKUP)]).unwrap();
+    let mut resp = daemon.resp();
+    resp.say("RSELECT shop");
+    resp.say(&format!("RPUSH d{}", " x".repeat(1001)));
+    resp.call(&["SADD", "e", &format!("\n{MARKUP}")]);
+    resp.call(&["ZADD", "f", "-inf", MARKUP, "0.5", "half"]);
     browser.open(&format!("http://{}/", daemon.address("http")));
     browser.until_shown("#regions", MARKUP);
     browser.until_shown("#readers", &std::process::id().to_string());
@@ -38,13 +43,22 @@ fn the_dashboard_shows_the_cache_live_and_all_data_as_text() {
     });
 
     browser.click("#region option[value=shop]");
-    browser.until_shown("#keys-note", "3 found");
+    browser.until_shown("#keys-note", "6 found");
     browser.until_shown("#keys", r"b\xff");
     for (place, shown) in
         [(1, r"<script>window.broken=1</script>\u{202e}<img"), (2, r"\xfe\xfe"), (3, MARKUP)]
     {
         browser.click(&format!("#keys li:nth-child({place}) button"));
         browser.until_shown("#value", shown);
+    }
+    for (place, facts, shown) in [
+        (4, "list · 1,001 elements, of which 1,000 are shown", "x\nx".into()),
+        (5, "set · 1 element ·", format!(r"\n{MARKUP}")),
+        (6, "zset · 2 elements ·", format!("{MARKUP}\t-inf\nhalf\t0.5")),
+    ] {
+        browser.click(&format!("#keys li:nth-child({place}) button"));
+        browser.until_shown("#facts", facts);
+        browser.until_shown("#value", &shown);
     }
     browser.type_into("#pattern", "a/*");
     browser.click("#find button");

@@ -7,7 +7,7 @@ use hyper::header::ALLOW;
 use hyper::{Method, StatusCode};
 
 use super::api::{
-    batches, daemon, documents, entries, events, hashes, keys, regions, search, transfers,
+    batches, daemon, documents, elements, entries, events, hashes, keys, regions, search, transfers,
 };
 use super::call::{HttpCall, Params};
 use super::problem::{Handled, Problem};
@@ -94,6 +94,8 @@ const ROUTES: &[Route] = routes! {
         query: &[TTL], takes: BYTES;
     PATCH "/api/v1/cache/{region}/{key}", WRITER, Expire, entries::expire, "Changes the deadline", query: &[TTL];
     DELETE "/api/v1/cache/{region}/{key}", WRITER, Del, entries::delete, "Deletes an entry of any kind";
+    GET "/api/v1/cache/{region}/{key}/elements", READER, Inspect, elements::get, "The length and the first elements of a hash, list, set or sorted set",
+        query: &[("limit", "How many elements at most: 100 by default, and up to 10,000")], gives: "Elements";
     GET "/api/v1/cache/{region}/{key}/hash", READER, HashGet, hashes::get, "All the fields of a hash", gives: "Hash";
     PUT "/api/v1/cache/{region}/{key}/hash", WRITER, HashSet, hashes::put, "Stores a hash in place of the entry",
         query: &[TTL], takes: "Fields";

@@ -6,11 +6,13 @@ use localcached_protocol::names;
 use serde::{Deserialize, Serialize};
 
 use super::encode;
+use crate::blob::Blob;
 use crate::cache::{
-    Answer, Backup, CacheGuard, Caller, KeyUse, Need, Outcome, Refusal, RegionEdit, Result, Role,
-    catalog, disk_admin,
+    Answer, Backup, CacheGuard, Caller, KeyUse, NO_ROOM, Need, Outcome, Part, Refusal, RegionEdit,
+    Result, Role, catalog, disk_admin,
 };
 use crate::credentials::CredentialRequest;
+use crate::front::preview::Preview;
 use crate::net::call::{Attempt, Call};
 
 /// Answered in JSON. A request about a region is answered with whether there is, or was, such a region.
@@ -23,6 +25,13 @@ pub enum AdminRequest {
     PurgeRegion(String),
     DropRegion(String),
     PurgeAll,
+    /// Answered with the milliseconds that the key has left, if it has a deadline, and a preview of
+    /// its collection. The answer is null if it holds none.
+    Show {
+        region: String,
+        key: Blob<Vec<u8>>,
+        limit: usize,
+    },
     Compact,
     /// Answered with the next bytes of this connection's backup, which the first one begins. An empty
     /// answer ends it.
@@ -54,6 +63,7 @@ pub(super) fn administer(call: &mut Call<'_, '_>, json: &[u8], backup: &CurrentB
         PurgeRegion(name) => change(call, |guard| Ok(catalog::purge(guard, Some(region(&name)?)))),
         DropRegion(name) => change(call, |guard| Ok(catalog::remove(guard, region(&name)?))),
         PurgeAll => change(call, |guard| Ok(catalog::purge(guard, None))),
+        Show { region: name, key, limit } => show(call, region(&name)?, &key.0, limit),
         Compact => call.defer(disk_admin::compact(caller), encode::json),
         Backup => call.defer(next_bytes(caller, Arc::clone(backup)), encode::bytes),
     }
@@ -70,6 +80,22 @@ fn change(
     call.execute(Need::Write, KeyUse::NONE, |call| {
         let answer = change(call.guard)?;
         call.answer(answer, |out, outcome| encode::json(out, outcome == Outcome::Done))
+    })
+}
+
+fn show(call: &mut Call<'_, '_>, region: &str, key: &[u8], limit: usize) -> Attempt {
+    let used = KeyUse::read(region, key).part(Part::ALL_ELEMENTS);
+    call.execute(Need::Read, std::iter::once(used), |Call { guard, client, out, .. }| {
+        let keys = guard.transaction(region, Role::Reader)?;
+        let entry = match keys.head(key)?.filter(|head| head.format.is_collection()) {
+            Some(head) => keys.read_elements(key, head.format)?,
+            None => None,
+        };
+        let ttl_ms = entry.and_then(|it| it.deadline).map(|deadline| keys.now().ttl_ms(deadline));
+        let preview = entry.map(|entry| Preview::of(&entry, limit)).transpose()?;
+        let start = out.len();
+        encode::json(out, preview.map(|preview| (ttl_ms, preview)));
+        if out.len() - start > client.room() { Err(NO_ROOM) } else { Ok(()) }
     })
 }
 

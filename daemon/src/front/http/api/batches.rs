@@ -37,7 +37,7 @@ struct Entries<'a> {
 struct EntryJson<'a> {
     key: Blob<&'a [u8]>,
     format: &'static str,
-    /// Left out for a hash.
+    /// Left out for a collection.
     #[serde(skip_serializing_if = "Option::is_none")]
     value: Option<Blob<&'a [u8]>>,
     etag: String,

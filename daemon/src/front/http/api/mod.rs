@@ -5,6 +5,7 @@ pub(super) mod batches;
 mod bodies;
 pub(super) mod daemon;
 pub(super) mod documents;
+pub(super) mod elements;
 pub(super) mod entries;
 pub(super) mod events;
 pub(super) mod hashes;

@@ -5,6 +5,8 @@ import { byId, count, element, nameOf, size, span, textOf } from "./show.js";
 
 const MAX_LISTED = 5000;
 const MAX_SHOWN_BYTES = 64 << 10;
+const MAX_SHOWN_ELEMENTS = 1000;
+const COLLECTIONS = ["hash", "list", "set", "zset"];
 // Each is replaced by a later search or choice, which makes an answer to the earlier one moot.
 let search = null;
 let chosen = null;
@@ -53,13 +55,15 @@ async function open(button, region, { key, format }) {
   (chosen = button).setAttribute("aria-current", "true");
   let [facts, text] = ["", ""];
   try {
-    const response = await request(`cache/${region}/-${format === "hash" ? "/hash" : ""}?key=${percentEncoded(bytesOf(key))}`);
-    const [length, ttl] = ["content-length", "x-ttl-ms"].map((name) => Number(response.headers.get(name)));
-    const isCut = length > MAX_SHOWN_BYTES;
-    text = textOf(await start(response), isCut);
+    const isCollection = COLLECTIONS.includes(format);
+    const route = isCollection ? `/elements?limit=${MAX_SHOWN_ELEMENTS}&` : "?";
+    const response = await request(`cache/${region}/-${route}key=${percentEncoded(bytesOf(key))}`);
+    const read = await (isCollection ? readElements(response) : readValue(response, format));
+    const ttl = Number(response.headers.get("x-ttl-ms"));
+    text = read.text;
     facts = [
-      format,
-      size(length) + (isCut ? `, of which ${size(MAX_SHOWN_BYTES)} are shown` : ""),
+      read.format,
+      read.extent,
       ttl ? `expires in ${span(ttl)}` : "no deadline",
       ...(response.headers.has("x-stale") ? ["stale"] : []),
     ].join(" · ");
@@ -69,6 +73,25 @@ async function open(button, region, { key, format }) {
   if (chosen !== button) return;
   byId("facts").textContent = facts;
   byId("value").textContent = text;
+}
+
+async function readValue(response, format) {
+  const length = Number(response.headers.get("content-length"));
+  const isCut = length > MAX_SHOWN_BYTES;
+  const extent = size(length) + (isCut ? `, of which ${size(MAX_SHOWN_BYTES)} are shown` : "");
+  return { format, extent, text: textOf(await start(response), isCut) };
+}
+
+// A line for each element. A tab comes before a field's value or a member's score.
+async function readElements(response) {
+  const { format, length, elements } = await response.json();
+  const cell = (part) => (typeof part === "number" ? String(part) : nameOf(part));
+  const text = elements.map((parts) => [parts].flat().map(cell).join("\t")).join("\n");
+  const shown = text.slice(0, MAX_SHOWN_BYTES);
+  const lines = shown.split("\n").length;
+  const rest = lines < length ? `, of which ${count(lines)} ${lines === 1 ? "is" : "are"} shown` : "";
+  const extent = `${count(length)} ${length === 1 ? "element" : "elements"}${rest}`;
+  return { format, extent, text: shown + (shown.length < text.length ? "…" : "") };
 }
 
 async function start(response) {

@@ -50,5 +50,5 @@ export function textOf(bytes, isCut = false) {
   }
 }
 
-/** A key, on one line. @param {string | {base64: string}} blob */
+/** A key or an element, on one line. @param {string | {base64: string}} blob */
 export const nameOf = (blob) => textOf(bytesOf(blob)).replaceAll("\n", "\\n").replaceAll("\t", "\\t") || "(empty)";
