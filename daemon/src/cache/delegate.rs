@@ -10,7 +10,7 @@ use super::transaction::Transaction;
 use crate::model::{
     Action, Answer, Condition, Effect, Op, Outcome, Pending, Refusal, Result, Role,
 };
-use crate::tier::upstream::{RedisCommand, Response};
+use crate::tier::upstream::{RedisCommand, Request, Response, Sender, Unfit};
 
 /// Whether the request may do nothing but read and write keys, since it is decided elsewhere and may run twice.
 pub fn is_confined(guard: &CacheGuard<'_>) -> bool {
@@ -23,33 +23,68 @@ pub fn is_wanted(guard: &CacheGuard<'_>) -> bool {
     guard.state.backing.as_ref().is_some_and(|backing| backing.request.is_delegated)
 }
 
-/// Runs the commands upstream, as one atomic step. Those that only read may overtake later writes.
+/// Whether the upstream runs commands itself.
+#[inline]
+pub fn is_offered(guard: &CacheGuard<'_>) -> bool {
+    guard.state.delegate().is_some()
+}
+
+/// Finds the keys of a command that we do not offer.
+#[expect(dead_code)]
+pub fn describe(
+    guard: &CacheGuard<'_>,
+    words: impl Iterator<Item = Vec<u8>>,
+) -> Result<RedisCommand, Unfit> {
+    guard.state.delegate().ok_or(Unfit::Unknown)?.describe(words.collect())
+}
+
+/// Runs the commands upstream, as one atomic step. Those that only read may overtake later writes. One that
+/// blocks is cancelled when the result is dropped.
 pub fn commands(
     transaction: &mut Transaction<'_>,
     commands: Vec<RedisCommand>,
+    is_transaction: bool,
+    is_resp3: bool,
 ) -> Result<Pending<Vec<Response>>> {
     let (region, mut writes, mut attempts) = (Arc::from(transaction.name), Vec::new(), Vec::new());
-    for (at, RedisCommand { words, keys }) in commands.iter().enumerate() {
-        for &(place, effect) in keys {
-            if words[place].len() > MAX_KEY_BYTES {
+    let grant = &transaction.peer.grant;
+    for (at, command) in commands.iter().enumerate() {
+        if command.is_write {
+            grant.require(Role::Writer)?;
+        }
+        let pops_one = RedisCommand::pops_one_of_its_keys(&command.name());
+        for &(place, effect) in &command.keys {
+            let key = &*command.words[place];
+            if key.len() > MAX_KEY_BYTES {
                 return Err(Refusal::LongKey);
             }
             if effect != Effect::Read {
-                transaction.peer.grant.require(Role::Writer)?;
-                let name = (Arc::clone(&region), (*words[place]).into());
+                grant.require(Role::Writer)?;
+                let name = (Arc::clone(&region), key.into());
                 writes.push(SentWrite { name, effect, quiet: false, identity: None });
-                attempts.push((at, effect));
+                attempts.push((at, effect, pops_one.then(|| Response::Bytes(key.into()))));
             }
         }
     }
-    let executing = transaction.state.delegate().expect("it was wanted").execute(&region, commands);
-    Ok(tiering::track(transaction.cache, transaction.state, writes, async move {
+    let sender = Sender { is_resp3, role: grant.role, is_limited: grant.is_limited() };
+    let request = Request { commands, is_transaction, sender };
+    let may_block = request.may_block();
+    let executing = transaction.state.delegate().expect("it was wanted").execute(&region, request);
+    let answer = async move {
         let replies = executing.await?;
-        let took_effect =
-            |(at, effect): (usize, _)| replies.get(at).is_some_and(|it| it.confirms(effect));
+        let took_effect = |(at, effect, popped): (usize, _, Option<Response>)| {
+            replies.get(at).is_some_and(|reply| match popped {
+                Some(key) => reply.items().and_then(<[_]>::first) == Some(&key),
+                None => reply.confirms(effect),
+            })
+        };
         let took_effect = attempts.into_iter().map(took_effect).collect();
         Ok((replies, took_effect))
-    }))
+    };
+    Ok(match may_block {
+        true => tiering::track_blocked(transaction.cache, writes, answer),
+        false => tiering::track(transaction.cache, transaction.state, writes, answer),
+    })
 }
 
 /// Sends the write on, unless it is to run here.

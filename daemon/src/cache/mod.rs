@@ -59,5 +59,5 @@ pub use self::state::{
 pub use self::tiering::{commit_changes, follow_upstream, stop_committing, warm_up};
 pub use self::transaction::Transaction;
 pub use crate::model::*;
-pub use crate::tier::upstream::{RedisCommand, Response};
+pub use crate::tier::upstream::{CROSS_SLOT, RedisCommand, Response};
 pub use crate::tier::{Backup, Listed, Part, Step};

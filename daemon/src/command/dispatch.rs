@@ -6,7 +6,8 @@ use super::failure::{Failure, Replied};
 use super::out::Out;
 use super::table::{Command, Handler, flag};
 use crate::cache::{
-    CacheGuard, Delegation, KeyUse, Need, PendingReply, RedisCommand, Response, Role, delegate,
+    CROSS_SLOT, CacheGuard, Delegation, KeyUse, Need, PendingReply, RedisCommand, Refusal,
+    Response, Role, delegate,
 };
 
 /// One command of a MULTI, with the region that is selected when it runs.
@@ -57,6 +58,15 @@ pub fn run_multi_elsewhere<'a, R: Copy + 'static>(
     delegate::is_wanted(guard).then(|| hand_over(guard, queued, true, out)).transpose()
 }
 
+/// Hands a command over alone, even if it may block. Dropping the reply then cancels it.
+pub fn run_elsewhere<R: Copy + 'static>(
+    guard: &mut CacheGuard<'_>,
+    queued: Queued<'_, R>,
+    out: &Out<'_>,
+) -> Result<PendingReply, Failure> {
+    hand_over(guard, std::iter::once(queued), false, out)
+}
+
 #[cold]
 fn hand_over<'a, R: Copy + 'static>(
     guard: &mut CacheGuard<'_>,
@@ -68,49 +78,63 @@ fn hand_over<'a, R: Copy + 'static>(
         let mut words: Vec<_> = args.map(<[u8]>::to_vec).collect();
         (command.rewrite)(args, &mut words)?;
         let effects = command.key_uses(region, args).map(|used| used.effect);
-        Ok(RedisCommand { words, keys: command.key_places(args).zip(effects).collect() })
+        let keys = command.key_places(args).zip(effects).collect();
+        let (is_write, may_block) = (command.role > Role::Reader, command.blocking.is_some());
+        Ok(RedisCommand { words, keys, is_write, may_block })
     };
     let commands = queued.clone().map(spell).collect::<Result<_, Failure>>()?;
-    let flattens: Vec<_> =
-        queued.clone().map(|(command, ..)| command.is(flag::PAIRS) && !out.is_resp3).collect();
     let (.., region) = queued.into_iter().next().expect("one of them has a key");
-    let replies = delegate::commands(&mut guard.transaction(region, Role::Reader)?, commands)?;
-    Ok(out.later(async { Ok(replies.await?) }, move |replies, out| {
+    let keys = &mut guard.transaction(region, Role::Reader)?;
+    let replies = delegate::commands(keys, commands, is_multi, out.is_resp3)?;
+    Ok(out.later(async { Ok(replies.await) }, move |replies, out| {
+        let replies = match replies {
+            Err(Refusal::Tier(error)) if error.0 == CROSS_SLOT => {
+                return out.relayed_error(CROSS_SLOT);
+            }
+            replies => replies?,
+        };
         if is_multi {
             out.array(replies.len());
         }
-        for (reply, flattens) in replies.into_iter().zip(flattens) {
-            let (start, relayed) =
-                (out.len(), relay(out, &if flattens { flattened(reply) } else { reply }));
+        for reply in replies {
+            let (start, relayed) = (out.len(), relay(out, &reply));
             out.end(start, relayed);
         }
         Ok(())
     }))
 }
 
-/// The upstream speaks RESP3, which nests a field with its value.
-fn flattened(reply: Response) -> Response {
-    let Response::Array(pairs) = reply else { return reply };
-    let items = |pair| if let Response::Array(items) = pair { items } else { vec![pair] };
-    Response::Array(pairs.into_iter().flat_map(items).collect())
-}
-
+/// The upstream has answered in the client's protocol. Even so, a RESP2 client never gets a type of RESP3.
 fn relay(out: &mut Out<'_>, reply: &Response) -> Replied {
     match reply {
         Response::Nil => out.null(),
+        Response::NilArray => out.null_array(),
         Response::Integer(number) => out.integer(*number),
         Response::Bytes(bytes) => out.bulk(bytes),
         Response::Status(text) => out.status(text),
         Response::Error(text) => out.relayed_error(text),
-        Response::Array(items) => {
-            out.array(items.len());
-            items.iter().try_for_each(|item| relay(out, item))
-        }
+        Response::Array(items) => relay_all(out.array(items.len()), items),
+        Response::Set(items) => relay_all(out.set(items.len()), items),
         Response::Map(pairs) => {
-            out.map(pairs.len());
-            pairs
-                .iter()
-                .try_for_each(|(key, value)| relay(out, key).and_then(|()| relay(out, value)))
+            relay_all(out.map(pairs.len()), pairs.iter().flat_map(|(key, value)| [key, value]))
         }
+        Response::Boolean(is_true) if !out.is_resp3 => out.integer(*is_true),
+        Response::Double(text) | Response::BigNumber(text) if !out.is_resp3 => out.bulk(text),
+        Response::Verbatim(bytes) if !out.is_resp3 || bytes.len() > out.room() => {
+            out.bulk(Response::verbatim_text(bytes))
+        }
+        Response::Boolean(is_true) => line(out, "#", if *is_true { b"t" } else { b"f" }),
+        Response::Double(text) => line(out, ",", text),
+        Response::BigNumber(text) => line(out, "(", text),
+        Response::Verbatim(bytes) => line(out, &format!("={}\r\n", bytes.len()), bytes),
     }
+}
+
+fn relay_all<'r>(out: &mut Out<'_>, items: impl IntoIterator<Item = &'r Response>) -> Replied {
+    items.into_iter().try_for_each(|item| relay(out, item))
+}
+
+fn line(out: &mut Out<'_>, head: &str, text: &[u8]) -> Replied {
+    out.bytes().extend([head.as_bytes(), text, b"\r\n"].concat());
+    Ok(())
 }

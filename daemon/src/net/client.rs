@@ -31,6 +31,8 @@ pub struct ClientState {
     pub claimant: Option<ClaimantId>,
     /// While the current request waits for elements, its place in line and its timeout.
     pub blocked: Option<(Waiter, Option<Pin<Box<Sleep>>>)>,
+    /// While it waits for them on an upstream instead, its reply. Dropping that cancels it there.
+    pub blocked_upstream: Option<PendingReply>,
     /// The last event that a waiting request lets out first. Later ones cannot hold it up.
     events_until: Option<EventMark>,
     /// Whether the current request cannot start until the peer has read more.
@@ -55,6 +57,7 @@ impl ClientState {
             subscriber: None,
             claimant: None,
             blocked: None,
+            blocked_upstream: None,
             events_until: None,
             waits_for_peer: false,
             later: None,
@@ -75,7 +78,7 @@ impl ClientState {
     /// Ends the current request. See [`executor::finish`].
     #[inline]
     pub(super) fn finish(&mut self, guard: &mut CacheGuard<'_>) -> Option<Pending<()>> {
-        if self.blocked.is_some() {
+        if self.is_blocked() {
             self.unblock(guard);
         }
         self.finish_attempt(guard)
@@ -83,13 +86,14 @@ impl ClientState {
 
     #[cold]
     fn unblock(&mut self, guard: &mut CacheGuard<'_>) {
+        self.blocked_upstream = None;
         self.blocked.take().into_iter().for_each(|(waiter, _)| guard.blocked().leave(waiter));
     }
 
     /// Whether the current request waits for elements, so that it is void once the peer has gone.
     #[inline]
     pub fn is_blocked(&self) -> bool {
-        self.blocked.is_some()
+        self.blocked.is_some() || self.blocked_upstream.is_some()
     }
 
     /// Ends one run of the current request, which may be run again.

@@ -4,6 +4,7 @@ use std::thread;
 
 use localcached_client::Format;
 
+use crate::blocking::{sending, until_blocked};
 use crate::coherence::{assert_copies_equal, churn};
 use crate::permissions::documented;
 use crate::servers::Redis;
@@ -86,14 +87,28 @@ fn keys_go_to_their_primaries_and_all_of_those_are_tracked() {
         [resp.say("MGET a b c"), resp.say("KEYS *").len().to_string()],
         ["[direct direct direct]", "7"]
     );
-    for command in ["MSET a 1 b 1", "DEL a b", "RENAME a b", "FLUSHDB"] {
-        assert!(resp.say(command).contains("atomically"), "{command}");
+    for command in ["MSET a 1 b 1", "DEL a b", "RENAME a b", "SINTER a b", "BLPOP a b 0"] {
+        assert_eq!(resp.say(command), nodes[0].say(command), "{command}");
     }
+    assert!(resp.say("FLUSHDB").contains("atomically"));
     assert_eq!([resp.say("MSET {b}1 1 {b}2 2"), resp.say("DBSIZE")], ["OK", "5"]);
     assert_eq!(daemon.report()["upstream"]["primaries"].as_array().unwrap().len(), 3);
 
     let mistaken = crate::support::Daemon::start(&["--upstream", &nodes[0].url()]);
     wait_until("the mistake is named", || mistaken.log().contains("use redis+cluster://"));
+}
+
+#[test]
+fn a_blocked_command_follows_its_slot() {
+    let nodes = cluster(3);
+    let daemon = near(&url(&nodes), &[]);
+    let mut blocked = sending(&daemon, &format!("SELECT 1\nBLPOP {TAG}jobs {TAG}more 0"));
+    until_blocked(&nodes[0], 1);
+    begin_move(&nodes[0], &nodes[2]);
+    end_move(&nodes[0], &nodes[2]);
+    until_blocked(&nodes[2], 1);
+    assert_eq!(nodes[2].say(&format!("RPUSH localcached:1:{TAG}more a")), "1");
+    assert_eq!([(); 2].map(|()| blocked.receive().to_string()), ["OK", "[{b}more a]"]);
 }
 
 #[test]

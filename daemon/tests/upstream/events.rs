@@ -36,6 +36,30 @@ fn a_quiet_write_that_loses_does_not_hide_the_winner() {
 }
 
 #[test]
+fn only_the_keys_that_a_command_changes_are_told() {
+    for flags in [&[][..], &["--upstream-prefixes", "tracked:"]] {
+        let redis = Redis::start("");
+        redis.say("RPUSH list a b c");
+        redis.say("SADD set a");
+        let daemon = near(&redis.url(), flags);
+        let (client, mut resp) = (daemon.client(), daemon.resp());
+        let mut events = client.subscribe("r:default").unwrap();
+        for (command, changed) in [
+            ("LMPOP 2 none list LEFT", Some("list")),
+            ("ZPOPMIN none", None),
+            ("SUNIONSTORE stored set none", Some("stored")),
+            ("BLPOP none 0.01", None),
+            ("BLPOP none list 0", Some("list")),
+            ("LPOP none 2", None),
+            ("SET last v", Some("last")),
+        ] {
+            assert!(!resp.say(command).starts_with('-'));
+            changed.inspect(|&key| assert_eq!(next_key(&mut events), key, "{command}"));
+        }
+    }
+}
+
+#[test]
 fn local_writes_to_untracked_keys_are_told_once_each() {
     let redis = Redis::start("");
     redis.say("HSET hash f old");

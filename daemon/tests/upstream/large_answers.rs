@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use localcached_client::{Client, Format, SetOptions, Value};
 
+use crate::against_redis::FORMS;
 use crate::bulk_commands::{export, import};
 use crate::near;
 use crate::servers::Redis;
@@ -41,7 +42,9 @@ fn every_redis_read_gets_the_answer_of_redis() {
         let name = format!("{name} K").to_uppercase();
         let reads_a_key = flags.to_string().contains("readonly") && first_key.to_string() != "0";
         let is_tried = READS.split('|').any(|read| read.starts_with(&name));
-        assert_eq!(is_tried, reads_a_key && name != "JGET K", "{name}");
+        let is_tried_elsewhere = FORMS.split(['|', '/', ' ']).any(|it| format!("{it} K") == name);
+        let is_due = reads_a_key && name != "JGET K";
+        assert!(is_tried == is_due || is_due && is_tried_elsewhere, "{name}");
     }
     for (at, read) in READS.split('|').enumerate() {
         for original in ["value", "hash"] {

@@ -1,5 +1,7 @@
 //! The daemon as a near cache of real Redis servers. Run it with `make test-redis`.
 
+mod against_redis;
+mod blocking;
 mod bulk;
 #[path = "../bulk/common.rs"]
 mod bulk_commands;
@@ -24,6 +26,7 @@ mod servers;
 mod settings;
 #[path = "../support/mod.rs"]
 mod support;
+mod types;
 mod writes;
 
 use std::time::Duration;

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use localcached_client::{Cursor, ErrorKind, Format};
+use localcached_client::{Cursor, Format};
 
 use crate::proxy::{Mode, Proxy};
 use crate::servers::Redis;
@@ -131,16 +131,6 @@ fn a_copy_ends_at_the_upstreams_deadline_with_no_word_from_it() {
     proxy.set(Mode::HoldReplies);
     thread::sleep(Duration::from_secs(1));
     assert!(client.peek("k").unwrap().is_none());
-}
-
-#[test]
-fn other_types_are_errors_and_not_misses() {
-    let redis = Redis::start("");
-    redis.say("LPUSH list v");
-    let daemon = near(&redis.url(), &[]);
-    assert_eq!(daemon.client().get("list").unwrap_err().kind(), ErrorKind::Internal);
-    assert!(daemon.resp().say("GET list").contains("other than a string or a hash"));
-    assert_eq!(daemon.resp().say("KEYS *"), "[]");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use localcached_client::Format;
 use nix::sys::signal::Signal;
 
+use crate::blocking::{sending, until_blocked};
 use crate::permissions::documented;
 use crate::servers::Redis;
 use crate::support::{Daemon, wait_until};
@@ -48,6 +49,8 @@ fn a_deposed_primary_that_still_answers_is_not_believed() {
     let daemon = near(&group.url(), &BOUND_FLAGS);
     let client = daemon.client();
     until_cached(&client, "k", "old");
+    let mut blocked = sending(&daemon, "BLPOP jobs 0");
+    until_blocked(&group.primary, 1);
     // The sentinels cannot make it a replica, so it goes on calling itself the primary.
     group.primary.say("ACL SETUSER default -replicaof -slaveof -client|kill");
     // At first only the sentinel that is told knows of a forced failover. If it were slow to answer,
@@ -67,6 +70,9 @@ fn a_deposed_primary_that_still_answers_is_not_believed() {
     );
     wait_until("a write goes through", || client.set("k", "ours", Format::Raw).is_ok());
     assert_eq!(group.replica.say("GET k"), "ours");
+    assert!(blocked.receive().to_string().contains("may or may not have taken effect"));
+    until_blocked(&group.primary, 0);
+    assert_eq!(group.replica.calls("blpop"), 0);
     group.replica.say("SET k tracked");
     converges_within_the_bound(&client, "k", "tracked");
 }

@@ -15,5 +15,5 @@ pub use self::commits::{commit_changes, stop_committing};
 pub use self::copies::{follow_upstream, region_for_copies};
 pub use self::loading::load_ahead;
 pub use self::prepare::{Wait, prepare};
-pub use self::sends::{SentWrite, send_purge, send_staged, track};
+pub use self::sends::{SentWrite, send_purge, send_staged, track, track_blocked};
 pub use self::warm::warm_up;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use localcached_shm_layout::clock;
 use localcached_store::Version;
+use tokio::task::JoinSet;
 
 use super::copies::{drop_copies, drop_copy};
 use crate::cache::events::EventKind;
@@ -42,6 +43,33 @@ pub fn track<T: Send + 'static>(
             end_write(state, write, answer.as_ref().is_ok_and(|(_, took_effect)| took_effect[at]));
         }
         Ok(answer?.0)
+    })
+}
+
+/// [`track`] for a command that may block, and which is cancelled when the result is dropped. Until it is
+/// answered it counts as no write, so it voids no lease, and others' changes to its keys are not taken for its own.
+pub fn track_blocked<T: Send + 'static>(
+    cache: &Cache,
+    writes: Vec<SentWrite>,
+    answer: impl Future<Output = Result<(T, Vec<bool>)>> + Send + 'static,
+) -> Pending<T> {
+    let (cache, mut task) = (cache.clone(), JoinSet::new());
+    // A task, since the result is polled under the cache's lock.
+    task.spawn(async move {
+        let (answer, mut state) = (answer.await, cache.lock());
+        for (at, write) in writes.iter().enumerate() {
+            let took_effect = answer.as_ref().map(|(_, took_effect)| took_effect[at]).ok();
+            if took_effect != Some(false) {
+                drop_copy(&mut state, &write.name.0, &write.name.1, clock::now());
+            }
+            if took_effect == Some(true) {
+                announce(&mut state, write);
+            }
+        }
+        Ok(answer?.0)
+    });
+    Box::pin(async move {
+        task.join_next().await.and_then(Result::ok).unwrap_or_else(|| Err(Refusal::stopping()))
     })
 }
 
@@ -140,7 +168,7 @@ fn once_answered<A, T: Send + 'static>(
 
 /// The copy goes even if there was no reply, since the write may have been made all the same.
 fn end_write(state: &mut State, write: SentWrite, took_effect: bool) {
-    let (SentWrite { effect, quiet, .. }, (region, key)) = (&write, &write.name);
+    let (region, key) = &write.name;
     drop_copy(state, region, key, clock::now());
     let coherence = state.coherence_mut();
     let is_watched = coherence.upstream.is_watched(region, key);
@@ -150,10 +178,18 @@ fn end_write(state: &mut State, write: SentWrite, took_effect: bool) {
     if coherence.own_writes.answered(write.name.clone(), took_effect, is_watched) {
         state.hub.publish(EventKind::Invalidate, region, key);
     }
-    if took_effect && !quiet && !is_watched {
+    if took_effect {
+        announce(state, &write);
+    }
+}
+
+/// Counts a write that has taken effect, and tells subscribers of it unless the upstream will.
+fn announce(state: &mut State, write: &SentWrite) {
+    let SentWrite { name: (region, key), effect, quiet, .. } = write;
+    if !quiet && !state.coherence_mut().upstream.is_watched(region, key) {
         state.hub.publish((*effect).into(), region, key);
     }
-    if let Some(number) = state.regions.find(region).filter(|_| took_effect) {
+    if let Some(number) = state.regions.find(region) {
         state.regions[number].count(*effect == Effect::Removed);
     }
 }

@@ -1,13 +1,14 @@
 //! Has a command such as BLPOP wait. It stays in its connection's input, and runs again whenever it has its turn
-//! in line, until it finds an element or its time is up.
+//! in line, until it finds an element or its time is up. In front of an upstream that runs commands, it waits there.
 
 use std::task::{Context, Poll, ready};
 
 use localcached_syntax::Args;
 
 use super::call::{RespCall, Row};
+use crate::cache::delegate;
 use crate::command::table::{Blocking, word_at};
-use crate::command::{Failure, Replied, word};
+use crate::command::{Failure, Replied, dispatch, word};
 
 /// The most keys that one command waits for.
 const MAX_KEYS: usize = 1024;
@@ -19,6 +20,9 @@ pub(super) fn attempt(
     args: Args<'_>,
     Blocking { format, timeout_at, has_one_source }: Blocking,
 ) -> Poll<Replied> {
+    if delegate::is_offered(call.guard) {
+        return attempt_upstream(call, command, args);
+    }
     let sources = command.key_places(args).take(if has_one_source { 1 } else { usize::MAX });
     let sources = sources.map(|at| args.at(at));
     let enter = |call: &mut RespCall<'_, '_>| {
@@ -66,6 +70,29 @@ pub(super) fn attempt(
         call.client.waker.wake_by_ref();
     }
     Poll::Pending
+}
+
+/// The upstream keeps it in no order with other commands, so it is sent once the earlier ones are answered.
+fn attempt_upstream(call: &mut RespCall<'_, '_>, command: &Row, args: Args<'_>) -> Poll<Replied> {
+    if !call.client.is_blocked() {
+        if call.client.follows_pending {
+            return Poll::Pending;
+        }
+        let mut sent = Ok(());
+        ready!(call.execute(command.need(), command.key_uses(call.region, args), |call| {
+            if !delegate::is_wanted(call.guard) {
+                // It has no key that the peer may use, and says so itself.
+                return call.run(command, args);
+            }
+            sent = dispatch::run_elsewhere(call.guard, (command, args, call.region), &call.out)
+                .map(|reply| call.client.blocked_upstream = Some(reply));
+        }))?;
+        sent?;
+    }
+    let Some(reply) = &mut call.client.blocked_upstream else { return Ok(()).into() };
+    let reply = ready!(reply.as_mut().poll(&mut Context::from_waker(&call.client.waker)))?;
+    call.out.bytes().extend(reply);
+    Ok(()).into()
 }
 
 /// If not, the connection is woken when it is.

@@ -15,7 +15,7 @@ mod own_writes;
 pub mod redis;
 mod seam;
 
-pub use self::delegate::{Delegate, RedisCommand, Response};
+pub use self::delegate::{CROSS_SLOT, Delegate, RedisCommand, Request, Response, Sender, Unfit};
 pub use self::freshness::Freshness;
 pub use self::known_keys::{Identity, KnownKeys};
 pub use self::own_writes::OwnWrites;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, timeout_at};
 
+use super::catalog::Catalog;
 use super::dialer::Dialer;
 use super::error::{Result, failure};
 use super::keys::Prefixes;
@@ -15,7 +16,7 @@ use super::node::{Node, Traffic};
 use super::pipeline::Pipeline;
 use super::routing::{Availability, Redirection, Routing, send_asking};
 use super::url::{Address, Deployment};
-use super::{cluster, reads, writes};
+use super::{cluster, pool, reads, writes};
 use crate::lock::lock;
 use crate::report::UpstreamReport;
 use crate::tier::TierError;
@@ -41,6 +42,10 @@ pub(super) struct Client {
     pub writes: Mutex<writes::Queues>,
     /// A permit for each byte of the long values that are on their way.
     pub long_reads: Semaphore,
+    /// A permit for each command that is blocked.
+    pub blocked: Semaphore,
+    /// The commands of the latest server to have been linked, if it has listed them.
+    pub catalog: Mutex<Option<Catalog>>,
     pub last_connections: Mutex<LastConnections>,
     /// Whether there are prefixes, and the user has been able to read under one of them.
     pub could_read_a_prefix: AtomicBool,
@@ -61,6 +66,8 @@ impl Client {
             probe_wanted: Notify::new(),
             writes: Mutex::default(),
             long_reads: Semaphore::new(reads::MAX_LONG_BYTES),
+            blocked: Semaphore::new(pool::MAX_BLOCKED),
+            catalog: Mutex::default(),
             last_connections: Mutex::default(),
             could_read_a_prefix: AtomicBool::new(false),
             stats: Mutex::default(),

@@ -12,7 +12,7 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout_at};
 
 use super::decoder::{Decoder, Frame, ReplyLimit};
-use super::error::{Result, server_error};
+use super::error::{Result, failure, server_error};
 use super::pipeline::Pipeline;
 use super::url::Address;
 use crate::lock::lock;
@@ -61,9 +61,14 @@ struct InFlight {
 struct Awaited {
     count: usize,
     limit: ReplyLimit,
+    may_block: bool,
     replies: Vec<Response>,
-    answer: oneshot::Sender<Vec<Response>>,
+    /// `None` for our own change of protocol.
+    answer: Option<oneshot::Sender<Vec<Response>>>,
 }
+
+/// Ends the connection if it is dropped while it holds one, which has the server forget a blocked command.
+struct CancelOnDrop(Option<(Arc<OnceLock<TierError>>, AbortHandle)>);
 
 impl Connection {
     /// It ends if the server owes a reply and is silent for `timeout`. `on_event` runs before any
@@ -104,14 +109,21 @@ impl Connection {
         self.driver.abort();
     }
 
-    /// A reply for each command. They are queued at the call, and not when it is polled.
+    /// A reply for each command. They are queued at the call, and not when it is polled. If they may
+    /// block, dropping the result before they are answered ends the connection.
     pub(super) fn send(
         &self,
         pipeline: &Pipeline,
     ) -> impl Future<Output = Result<Vec<Response>>> + use<> {
         let ((answer, replies), end) = (oneshot::channel(), Arc::clone(&self.end));
         let _ = self.requests.send((pipeline.clone(), answer));
-        async move { replies.await.map_err(|_| end.get().cloned().unwrap_or_else(TierError::stopping)) }
+        let mut cancel =
+            CancelOnDrop(pipeline.may_block.then(|| (Arc::clone(&end), self.driver.clone())));
+        async move {
+            let replies = replies.await;
+            cancel.disarm();
+            replies.map_err(|_| end.get().cloned().unwrap_or_else(TierError::stopping))
+        }
     }
 
     /// One command, whose error reply is given as it is.
@@ -138,20 +150,45 @@ impl Drop for Connection {
     }
 }
 
+impl CancelOnDrop {
+    fn disarm(&mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        if let Some((end, driver)) = &self.0 {
+            let _ = end.set(failure("the command was cancelled"));
+            driver.abort();
+        }
+    }
+}
+
+/// Clients of both protocols share a connection, so that their writes keep one order. HELLO changes the
+/// protocol between them. The dialer's own HELLO comes first.
 async fn transmit(
     writer: impl AsyncWrite + Unpin,
     queued: &mut mpsc::UnboundedReceiver<Request>,
     in_flight: &Mutex<InFlight>,
 ) -> std::io::Result<()> {
     let mut writer = BufWriter::with_capacity(BUFFER_BYTES, writer);
+    let mut is_resp3 = true;
     while let Some((pipeline, answer)) = queued.recv().await {
-        let limit =
-            ReplyLimit { bytes: pipeline.max_reply_bytes, is_by_item: pipeline.is_transaction };
-        let count = pipeline.encoded.len();
-        lock(in_flight).requests.push_back(Awaited { count, limit, replies: Vec::new(), answer });
-        for piece in pipeline.encoded.iter().flat_map(|command| command.chunks(BUFFER_BYTES)) {
-            lock(in_flight).note_sending();
-            writer.write_all(piece).await?;
+        let changes = std::mem::replace(&mut is_resp3, pipeline.is_resp3) != is_resp3;
+        let hello = changes.then(|| Pipeline::of(&["HELLO", if is_resp3 { "3" } else { "2" }]));
+        for (pipeline, answer) in
+            hello.map(|it| (it, None)).into_iter().chain([(pipeline, Some(answer))])
+        {
+            let limit =
+                ReplyLimit { bytes: pipeline.max_reply_bytes, is_by_item: pipeline.is_transaction };
+            let (count, may_block) = (pipeline.encoded.len(), pipeline.may_block);
+            let awaited = Awaited { count, limit, may_block, replies: Vec::new(), answer };
+            lock(in_flight).requests.push_back(awaited);
+            for piece in pipeline.encoded.iter().flat_map(|command| command.chunks(BUFFER_BYTES)) {
+                lock(in_flight).note_sending();
+                writer.write_all(piece).await?;
+            }
         }
         if queued.is_empty() {
             writer.flush().await?;
@@ -194,13 +231,17 @@ async fn receive(
 
 impl InFlight {
     fn note_sending(&mut self) {
-        if self.requests.len() == 1 {
+        if self.requests.iter().filter(|it| it.answer.is_some()).nth(1).is_none() {
             self.progress = Instant::now();
         }
     }
 
     fn silent_since(&self) -> Instant {
-        if self.requests.is_empty() { Instant::now() } else { self.progress }
+        if self.requests.front().is_none_or(|oldest| oldest.may_block) {
+            Instant::now()
+        } else {
+            self.progress
+        }
     }
 
     fn answer(&mut self, reply: Response) -> anyhow::Result<()> {
@@ -208,9 +249,12 @@ impl InFlight {
             // A server that turns a connection away says why at once.
             anyhow::bail!("{}", reply.error().unwrap_or("it gave a reply to nothing"));
         };
+        if let (None, Some(message)) = (&oldest.answer, reply.error()) {
+            anyhow::bail!("it answered HELLO with {message}");
+        }
         oldest.replies.push(reply);
         if oldest.replies.len() == oldest.count
-            && let Some(Awaited { replies, answer, .. }) = self.requests.pop_front()
+            && let Some(Awaited { replies, answer: Some(answer), .. }) = self.requests.pop_front()
         {
             let _ = answer.send(replies);
         }

@@ -1,4 +1,4 @@
-//! RESP3 replies, decoded as they arrive and within a bound on memory.
+//! Replies in RESP2 or RESP3, decoded as they arrive and within a bound on memory.
 //!
 //! Any well-framed reply is taken. One that is too large or too deep is read past and stands as an
 //! error, so that the replies behind it are not lost.
@@ -112,7 +112,7 @@ impl Decoder {
         bytes.truncate(bytes.len().saturating_sub("\r\n".len()));
         Some(match marker {
             b'!' => Response::Error(String::from_utf8_lossy(&bytes).into()),
-            b'=' => Response::Bytes(bytes.split_off("txt:".len().min(bytes.len()))),
+            b'=' => Response::Verbatim(bytes),
             _ => Response::Bytes(bytes),
         })
     }
@@ -149,16 +149,17 @@ impl Decoder {
         let malformed = || Response::Error(MALFORMED_NUMBER.into());
         Ok(Some(match marker {
             b'_' => Response::Nil,
-            b'$' | b'*' if text == b"-1" => Response::Nil,
-            b'#' => Response::Integer((text == b"t").into()),
+            b'$' if text == b"-1" => Response::Nil,
+            b'*' if text == b"-1" => Response::NilArray,
+            b'#' => Response::Boolean(text == b"t"),
             b':' => number().map_or_else(malformed, Response::Integer),
             b'+' | b'-' | b',' | b'(' => {
                 self.charge(text.len(), limit);
                 match marker {
                     b'+' => Response::Status(String::from_utf8_lossy(text).into()),
                     b'-' => Response::Error(String::from_utf8_lossy(text).into()),
-                    // As RESP2 gives doubles and big numbers.
-                    _ => Response::Bytes(text.into()),
+                    b',' => Response::Double(text.into()),
+                    _ => Response::BigNumber(text.into()),
                 }
             }
             b'$' | b'=' | b'!' => {
@@ -225,6 +226,7 @@ impl Aggregate {
                 let mut items = items.into_iter();
                 Response::Map(std::iter::from_fn(|| items.next().zip(items.next())).collect())
             }
+            Some(items) if self.marker == b'~' => Response::Set(items),
             Some(items) => Response::Array(items),
         }
     }
@@ -301,8 +303,10 @@ mod tests {
     /// What the decoder has counted for a value, at the least.
     fn weight(value: &Response) -> usize {
         match value {
-            Response::Bytes(bytes) => bytes.len(),
-            Response::Array(items) => items.iter().map(|it| ITEM_BYTES + weight(it)).sum(),
+            Response::Bytes(bytes) | Response::Verbatim(bytes) => bytes.len(),
+            Response::Array(items) | Response::Set(items) => {
+                items.iter().map(|it| ITEM_BYTES + weight(it)).sum()
+            }
             Response::Map(pairs) => {
                 pairs.iter().map(|(key, value)| 2 * ITEM_BYTES + weight(key) + weight(value)).sum()
             }

@@ -3,12 +3,13 @@
 //! | Part | Job |
 //! |---|---|
 //! | `store` | The upstream as the cache sees it. |
-//! | `reads`, `scans` | Load a key, and list keys. |
+//! | `reads`, `scans`, `types` | Load a key, list keys, and read each of Redis's types. |
 //! | `ops`, `purge`, `writes` | Turn writes into Redis commands, and send those in order. |
+//! | `relay`, `catalog`, `scripts` | Pass clients' commands on, find their keys, and hold scripts to a region. |
 //! | `keys` | What a region's keys are called upstream. |
 //! | `client`, `routing` | The state that all of these share, and which primary a command goes to. |
 //! | `supervisor`, `sentinel`, `cluster` | Find the primaries, and keep a link to each. |
-//! | `node`, `probe` | One link, and the commands that prove it to be working. |
+//! | `node`, `pool`, `probe` | One link, its connections for commands that block, and the commands that prove it to be working. |
 //! | `url`, `dialer`, `connection` | Where the servers are, and one connection to one of them. |
 //! | `pipeline`, `decoder`, `error` | Commands as bytes, bytes as replies, and the words of failures. |
 //!
@@ -17,6 +18,7 @@
 //! supervisor extends the freshness of the copies. A load goes straight to the client, which picks the
 //! key's primary and follows a cluster's redirections. A write first waits in that primary's queue.
 
+mod catalog;
 mod client;
 mod cluster;
 mod connection;
@@ -27,14 +29,18 @@ mod keys;
 mod node;
 mod ops;
 mod pipeline;
+mod pool;
 mod probe;
 mod purge;
 mod reads;
+mod relay;
 mod routing;
 mod scans;
+mod scripts;
 mod sentinel;
 mod store;
 mod supervisor;
+mod types;
 mod url;
 mod writes;
 

@@ -5,11 +5,13 @@
 
 use std::sync::{Arc, Mutex};
 
+use super::catalog::Catalog;
 use super::client::Client;
 use super::cluster::ClusterView;
 use super::connection::{Connection, ConnectionEvent};
 use super::error::{Result, is_busy, server_error};
 use super::pipeline::Pipeline;
+use super::pool::Pool;
 use super::probe::{Permissions, check_role};
 use super::url::Address;
 use crate::lock::lock;
@@ -29,6 +31,8 @@ pub(super) enum Traffic {
     LongReads,
     /// A server can pause these, and go on answering reads.
     Writes,
+    /// One command that may block. Each gets a connection from the pool.
+    Blocking,
 }
 
 /// A link. All of its connections lead to the same run of the same server.
@@ -41,8 +45,9 @@ pub(super) struct Node {
     tracking_id: usize,
     /// `None` if the user may not ask for it.
     run_id: Option<String>,
-    /// By their [`Traffic`].
+    /// By their [`Traffic`], except for the last kind.
     data: [LazyConnection; 3],
+    pub(super) pool: Pool,
 }
 
 #[derive(Default)]
@@ -67,8 +72,9 @@ impl Node {
         kill_predecessor(client, &tracking, None).await?;
         let permissions = Permissions::find(client, &tracking).await?;
         let run_id = run_id_of(&tracking).await?;
-        let (address, view, data) = (address.clone(), Mutex::default(), Default::default());
-        let node = Self { address, tracking, permissions, view, tracking_id, run_id, data };
+        *lock(&client.catalog) = Catalog::of(&tracking.try_ask(&["COMMAND"]).await?);
+        let (address, (view, data, pool)) = (address.clone(), Default::default());
+        let node = Self { address, tracking, permissions, view, tracking_id, run_id, data, pool };
         tokio::try_join!(node.dial(client, Traffic::Reads), node.dial(client, Traffic::Writes))?;
         Ok(node)
     }
@@ -76,6 +82,7 @@ impl Node {
     /// Ends the link, and fails whatever is waiting for a reply.
     pub(super) fn close(&self, cause: &TierError) {
         self.tracking.close(cause);
+        self.pool.close(cause);
         let connections = self.data.iter().filter_map(|lazy| lock(&lazy.connection).take());
         connections.for_each(|connection| connection.close(cause));
     }
@@ -85,7 +92,13 @@ impl Node {
         client: &Client,
         traffic: Traffic,
     ) -> Result<Arc<Connection>> {
-        let lazy = &self.data[traffic as usize];
+        let Some(lazy) = self.data.get(traffic as usize) else {
+            let Some(idle) = self.pool.take_idle() else {
+                let dialing = client.dialer.in_time(&self.address, self.dial(client, traffic));
+                return Box::pin(dialing).await;
+            };
+            return Ok(idle);
+        };
         let open = || lock(&lazy.connection).clone().filter(|it| it.check_open().is_ok());
         if let Some(connection) = open() {
             return Ok(connection);
@@ -116,10 +129,16 @@ impl Node {
             if check_role(client, address, &connection.hello).is_ok()
                 && self.is_same_server(&connection).await?
             {
-                kill_predecessor(client, &connection, Some(traffic)).await?;
+                let lazy = self.data.get(traffic as usize);
+                if lazy.is_some() {
+                    kill_predecessor(client, &connection, Some(traffic)).await?;
+                }
                 self.tracking.check_open()?;
                 let connection = Arc::new(connection);
-                *lock(&self.data[traffic as usize].connection) = Some(Arc::clone(&connection));
+                match lazy {
+                    Some(lazy) => *lock(&lazy.connection) = Some(Arc::clone(&connection)),
+                    None => self.pool.add(&connection),
+                }
                 return Ok(connection);
             }
         }

@@ -38,6 +38,8 @@ pub(super) fn translate(
     let command = |effect, words: &[&[u8]]| RedisCommand {
         words: words.iter().map(|word| word.to_vec()).collect(),
         keys: vec![(1, effect)],
+        is_write: effect != Effect::Read,
+        may_block: false,
     };
     let set = |mut set: RedisCommand, expiry| {
         set.words.extend((expiry == Expiry::Keep).then(|| b"KEEPTTL".to_vec()));

@@ -17,6 +17,10 @@ pub(super) struct Pipeline {
     /// Whether they are MULTI, some commands and EXEC.
     pub(super) is_transaction: bool,
     pub(super) max_reply_bytes: usize,
+    /// The protocol of their replies.
+    pub(super) is_resp3: bool,
+    /// Whether the server may take any time to answer.
+    pub(super) may_block: bool,
 }
 
 /// What a user's ACL lacks.
@@ -28,7 +32,13 @@ pub(super) enum Denial {
 
 impl Pipeline {
     pub(super) fn none() -> Self {
-        Self { encoded: Vec::new(), is_transaction: false, max_reply_bytes: MAX_REPLY_BYTES }
+        Self {
+            encoded: Vec::new(),
+            is_transaction: false,
+            max_reply_bytes: MAX_REPLY_BYTES,
+            is_resp3: true,
+            may_block: false,
+        }
     }
 
     pub(super) fn of(words: &[impl AsRef<[u8]>]) -> Self {
@@ -37,9 +47,10 @@ impl Pipeline {
 
     /// Between MULTI and EXEC if there are several.
     pub(super) fn atomic(commands: &[RedisCommand]) -> Self {
-        if let [only] = commands {
-            return Self::of(&only.words);
-        }
+        if let [only] = commands { Self::of(&only.words) } else { Self::transaction(commands) }
+    }
+
+    pub(super) fn transaction(commands: &[RedisCommand]) -> Self {
         let queued = commands.iter().fold(Self::of(&["MULTI"]), |all, next| all.and(&next.words));
         Self { is_transaction: true, ..queued.and(&["EXEC"]) }
     }
@@ -74,6 +85,7 @@ impl Response {
     pub(super) fn text(&self) -> Option<&str> {
         match self {
             Self::Bytes(bytes) => str::from_utf8(bytes).ok(),
+            Self::Verbatim(bytes) => str::from_utf8(Self::verbatim_text(bytes)).ok(),
             Self::Status(text) => Some(text),
             _ => None,
         }

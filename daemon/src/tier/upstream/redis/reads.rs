@@ -4,19 +4,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use localcached_shm_layout::clock;
-use localcached_store::{Entry, Format, MAX_FIELD_BYTES, Time, Version, field_bytes};
+use localcached_store::{Entry, Format, MAX_FIELD_BYTES, Time, Version, element_bytes};
 
 use super::client::Client;
 use super::decoder::TOO_LARGE;
 use super::error::{Result, failure};
 use super::node::Traffic;
 use super::pipeline::{Denial, MAX_REPLY_BYTES, Pipeline};
+use super::types::{Element, Reads, elements_of, format_of, value_of};
 use crate::tier::upstream::Response;
 use crate::tier::{Collection, Limit, Loaded, Part, Record, SHORT_BYTES, Size, TierError, Wanted};
 
 /// The values of [`SHORT_BYTES`] and more that may be on their way at once. One may go over it alone.
 pub(super) const MAX_LONG_BYTES: usize = 64 << 20;
-/// A hash with more is never loaded to be kept, since storing it would hold the daemon up for too long.
+/// A hash or a set with more is never loaded to be kept, since storing it would hold the daemon up for too long.
 const MAX_KEPT_FIELDS: usize = 1 << 17;
 
 /// What a field is taken to need, where the server does not tell.
@@ -26,7 +27,7 @@ const FIELDS_PER_YIELD: usize = 4096;
 /// How often a load starts again when the key changes between its commands.
 const MAX_LOADS: usize = 4;
 
-const OTHER_TYPE: &str = "upstream, the key holds a type other than a string or a hash";
+const CHANGING: &str = "upstream, the key keeps changing its type; try again";
 const BEYOND_BOUNDS: &str =
     "upstream, the key holds more than the 256 MiB that can be read at once; read a part of it";
 
@@ -52,18 +53,35 @@ impl KeyReader {
         Self { client: Arc::clone(client), slot: client.slot_of(&key), key }
     }
 
+    /// Only a value, a hash or a set is ever kept. A key of another type counts as too large.
     pub(super) async fn load(&self, limit: Limit) -> Result<Loaded> {
+        let never_kept = Loaded::TooLarge(Size { is_collection: true, bytes: usize::MAX });
         for _ in 0..MAX_LOADS {
             let mut result = self.read_start(MAX_REPLY_BYTES).await?;
             let is_collection = matches!(result, ReadResult::WrongType);
             let max_bytes = if is_collection { limit.collection_bytes } else { limit.value_bytes };
             let is_long = matches!(result, ReadResult::TooLarge(_));
+            // Most collections are hashes, so the type is asked for only if it is not one.
+            let mut format = if is_collection { Format::Hash } else { Format::Raw };
             if is_collection || is_long && max_bytes > SHORT_BYTES {
-                result = self.read_whole(is_collection, max_bytes, MAX_KEPT_FIELDS).await?;
+                result = self.read_whole(format, max_bytes, MAX_KEPT_FIELDS).await?;
+            }
+            if is_collection && matches!(result, ReadResult::WrongType) {
+                format = match self.format().await? {
+                    Some((Format::Set, _)) => Format::Set,
+                    Some((Format::Raw | Format::Hash, _)) | None => continue,
+                    Some(_) => return Ok(never_kept),
+                };
+                result = self.read_whole(format, max_bytes, MAX_KEPT_FIELDS).await?;
             }
             match result {
+                ReadResult::Reply(Response::Set(members), _)
+                    if members.iter().any(is_long_name) =>
+                {
+                    return Ok(never_kept);
+                }
                 ReadResult::Reply(reply, deadline) => {
-                    return self.record(reply, deadline).await.map(Loaded::Whole);
+                    return self.record(reply, format, deadline).await.map(Loaded::Whole);
                 }
                 ReadResult::WrongType => {}
                 ReadResult::TooLarge(bytes) => {
@@ -72,34 +90,42 @@ impl KeyReader {
                 }
             }
         }
-        Err(failure(OTHER_TYPE))
+        Err(failure(CHANGING))
     }
 
     pub(super) async fn load_part(&self, part: &Part<Box<[u8]>>) -> Result<Record> {
         for _ in 0..MAX_LOADS {
-            let result = self.read(Traffic::Reads, &[b"TYPE", &self.key], SHORT_BYTES).await?;
-            let ReadResult::Reply(kind, deadline) = result else { return Ok(Record::Absent) };
-            let is_hash = match format_of(&kind) {
-                Some(format) => format == Format::Hash,
-                None if kind.text().is_none_or(|it| it == "none") => return Ok(Record::Absent),
-                None => break,
-            };
-            let result = match (is_hash, &part.elements) {
-                (true, Wanted::Named(fields)) => match self.read_fields(fields).await? {
-                    Some(hash) => return Ok(hash_record(hash, deadline)),
+            let Some((format, deadline)) = self.format().await? else { return Ok(Record::Absent) };
+            let result = match (Reads::of(format), &part.elements) {
+                _ if format == Format::Raw && !part.value => {
+                    ReadResult::Reply(Response::Bytes(vec![]), deadline)
+                }
+                (Some(reads), Wanted::Named(names)) => match self.read_named(reads, names).await? {
+                    Some(part) => return Ok(collection_record(part, format, deadline)),
                     None => continue,
                 },
-                (true, Wanted::Nothing) => return Ok(hash_record(Collection::default(), deadline)),
-                (false, _) if !part.value => ReadResult::Reply(Response::Bytes(vec![]), deadline),
-                _ => self.read_whole(is_hash, MAX_REPLY_BYTES, usize::MAX).await?,
+                (None, _) | (_, Wanted::Nothing) if format != Format::Raw => {
+                    return Ok(collection_record(Collection::default(), format, deadline));
+                }
+                _ => self.read_whole(format, MAX_REPLY_BYTES, usize::MAX).await?,
             };
             match result {
-                ReadResult::Reply(reply, deadline) => return self.record(reply, deadline).await,
+                ReadResult::Reply(reply, deadline) => {
+                    return self.record(reply, format, deadline).await;
+                }
                 ReadResult::WrongType => {}
                 ReadResult::TooLarge(_) => return Err(failure(BEYOND_BOUNDS)),
             }
         }
-        Err(failure(OTHER_TYPE))
+        Err(failure(CHANGING))
+    }
+
+    /// The key's type and deadline, unless it is missing.
+    pub(super) async fn format(&self) -> Result<Option<(Format, Option<Time>)>> {
+        Ok(match self.read(Traffic::Reads, &[b"TYPE", &self.key], SHORT_BYTES).await? {
+            ReadResult::Reply(kind, deadline) => format_of(&kind).map(|format| (format, deadline)),
+            _ => None,
+        })
     }
 
     /// A short value. A user who may not read a part of one gets any of up to `max_bytes`.
@@ -126,27 +152,33 @@ impl KeyReader {
         Ok(self.client.send(traffic, self.slot, &Pipeline::of(words)).await?.remove(0))
     }
 
-    /// A value or a hash, unless it is over one of the limits.
+    /// A value or a collection, unless it is over one of the limits.
     async fn read_whole(
         &self,
-        is_hash: bool,
+        format: Format,
         max_bytes: usize,
         max_fields: usize,
     ) -> Result<ReadResult> {
-        let key = &*self.key;
-        let read = [if is_hash { "HGETALL" } else { "GET" }.as_bytes(), key];
-        if !self.client.node_of(self.slot).await?.permissions.may_read_parts {
+        let (key, reads) = (&*self.key, Reads::of(format));
+        let read = reads.map_or_else(|| vec![b"GET", key], |reads| reads.all(key));
+        let is_measured = !matches!(format, Format::Raw | Format::Hash)
+            || self.client.node_of(self.slot).await?.permissions.may_read_parts;
+        if !is_measured {
             return self.read(Traffic::Reads, &read, MAX_REPLY_BYTES).await;
         }
-        let bytes = if is_hash {
+        let bytes = if let Some(reads) = reads {
             // By default Redis judges by five fields, which can be wrong a thousandfold. A hash
             // with more fields than these is over a limit whatever they hold. Zero would mean all.
             let samples = (max_bytes / FIELD_BYTES).clamp(1, MAX_KEPT_FIELDS).to_string();
             let usage = [b"MEMORY", &b"USAGE"[..], key, b"SAMPLES", samples.as_bytes()];
-            let measure = Pipeline::of(&[b"HLEN", key]).and(&usage);
+            let measure = Pipeline::of(&[reads.len.as_bytes(), key]).and(&usage);
             let sizes = self.client.send(Traffic::Reads, self.slot, &measure).await?;
+            if sizes[0].is_wrong_type() {
+                return Ok(ReadResult::WrongType);
+            }
             let [fields, bytes] = [0, 1].map(|at| sizes[at].count().unwrap_or(0));
-            if fields > max_fields {
+            // A user who may not read sets can still ask whether one exists.
+            if fields > max_fields || sizes[0].denial().is_some() && max_fields < usize::MAX {
                 usize::MAX
             } else {
                 bytes.max(fields.saturating_mul(FIELD_BYTES))
@@ -165,27 +197,28 @@ impl KeyReader {
         self.read(Traffic::LongReads, &read, max_bytes).await
     }
 
-    /// `None` if the key no longer holds a hash.
-    async fn read_fields(&self, fields: &[Box<[u8]>]) -> Result<Option<Collection>> {
-        let mut pipeline = Pipeline::of(&[b"HLEN", &*self.key]);
-        if !fields.is_empty() {
-            let words = [b"HMGET", &*self.key].into_iter().chain(fields.iter().map(|it| &**it));
+    /// `None` if the key no longer holds that type.
+    async fn read_named(&self, reads: Reads, names: &[Box<[u8]>]) -> Result<Option<Collection>> {
+        let mut pipeline = Pipeline::of(&[reads.len.as_bytes(), &*self.key]);
+        if let Some(named) = reads.named.filter(|_| !names.is_empty()) {
+            let words =
+                [named.as_bytes(), &self.key].into_iter().chain(names.iter().map(|it| &**it));
             pipeline = pipeline.and(&words.collect::<Vec<_>>());
         }
-        let mut hash = Collection::default();
+        let mut part = Collection::default();
         for reply in self.client.send(Traffic::LongReads, self.slot, &pipeline).await? {
             match reply {
                 reply if reply.count() == Some(0) || reply.is_wrong_type() => return Ok(None),
-                Response::Integer(len) => hash.len = len as usize,
+                Response::Integer(len) => part.len = len as usize,
                 Response::Array(values) => {
-                    for (field, value) in fields.iter().zip(values) {
-                        add_field(&mut hash, field.clone(), value.into_bytes());
+                    for (name, value) in names.iter().zip(values) {
+                        add_element(&mut part, reads.format, name.clone(), value_of(value));
                     }
                 }
                 reply => return Err(refused_read(&reply)),
             }
         }
-        Ok(Some(hash))
+        Ok(Some(part))
     }
 
     /// Runs a command on the key. The reply and the TTL are not read in one step, but a change in
@@ -233,25 +266,24 @@ impl KeyReader {
         }
     }
 
-    async fn record(&self, reply: Response, deadline: Option<Time>) -> Result<Record> {
+    async fn record(
+        &self,
+        reply: Response,
+        format: Format,
+        deadline: Option<Time>,
+    ) -> Result<Record> {
         let record = match reply {
             Response::Nil => return Ok(Record::Absent),
-            Response::Map(pairs) if pairs.is_empty() => return Ok(Record::Absent),
-            Response::Map(pairs) => hash_record(hash_of(pairs).await?, deadline),
             Response::Bytes(bytes) => Record::Bytes(entry(bytes.into(), Format::Raw, deadline)),
-            reply => return Err(refused_read(&reply)),
+            reply => {
+                match elements_of(reply, format, 0).ok_or_else(|| refused_read(&Response::Nil))? {
+                    elements if elements.is_empty() => return Ok(Record::Absent),
+                    elements => collection_record(whole(elements, format).await?, format, deadline),
+                }
+            }
         };
         self.client.stats().loads_found += 1;
         Ok(record)
-    }
-}
-
-/// By the reply to TYPE.
-pub(super) fn format_of(kind: &Response) -> Option<Format> {
-    match kind.text()? {
-        "string" => Some(Format::Raw),
-        "hash" => Some(Format::Hash),
-        _ => None,
     }
 }
 
@@ -265,29 +297,30 @@ fn entry<V>(value: V, format: Format, deadline: Option<Time>) -> Entry<V> {
     Entry { value, format, deadline, version: Version(0) }
 }
 
-fn hash_record(hash: Collection, deadline: Option<Time>) -> Record {
-    Record::Collection(Box::new(entry(hash, Format::Hash, deadline)))
+fn collection_record(collection: Collection, format: Format, deadline: Option<Time>) -> Record {
+    Record::Collection(Box::new(entry(collection, format, deadline)))
 }
 
-fn add_field(hash: &mut Collection, field: Box<[u8]>, value: Option<Vec<u8>>) {
-    hash.bytes += value.as_ref().map_or(0, |value| field_bytes(field.len(), value.len()));
-    hash.elements.insert(field, value.map(Into::into));
+fn is_long_name(member: &Response) -> bool {
+    matches!(member, Response::Bytes(name) if name.len() > MAX_FIELD_BYTES)
 }
 
-async fn hash_of(pairs: Vec<(Response, Response)>) -> Result<Collection> {
-    let mut hash = Collection { is_whole: true, len: pairs.len(), ..Collection::default() };
-    hash.elements.reserve(pairs.len());
-    for pair in pairs {
-        let (Response::Bytes(field), Response::Bytes(value)) = pair else {
-            return Err(refused_read(&Response::Nil));
-        };
-        if field.len() > MAX_FIELD_BYTES {
-            return Err(failure("upstream, the hash has a field of over 65,535 bytes"));
+fn add_element(to: &mut Collection, format: Format, name: Box<[u8]>, value: Option<Vec<u8>>) {
+    to.bytes += value.as_ref().map_or(0, |value| element_bytes(format, name.len(), value.len()));
+    to.elements.insert(name, value.map(Into::into));
+}
+
+async fn whole(elements: Vec<Element>, format: Format) -> Result<Collection> {
+    let mut all = Collection { is_whole: true, len: elements.len(), ..Collection::default() };
+    all.elements.reserve(elements.len());
+    for (name, value) in elements {
+        if name.len() > MAX_FIELD_BYTES {
+            return Err(failure("upstream, the key has a field or a member of over 65,535 bytes"));
         }
-        add_field(&mut hash, field.into(), Some(value));
-        if hash.elements.len().is_multiple_of(FIELDS_PER_YIELD) {
+        add_element(&mut all, format, name.into(), Some(value));
+        if all.elements.len().is_multiple_of(FIELDS_PER_YIELD) {
             tokio::task::yield_now().await;
         }
     }
-    Ok(hash)
+    Ok(all)
 }

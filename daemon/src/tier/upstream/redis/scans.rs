@@ -1,4 +1,4 @@
-//! Listing keys, and the fields of a hash.
+//! Listing keys, and the elements of a collection.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -11,7 +11,8 @@ use super::error::{Result, failure, refused};
 use super::keys::local_key;
 use super::node::Traffic;
 use super::pipeline::Denial;
-use super::reads::{KeyReader, ReadResult, format_of, refused_read};
+use super::reads::{KeyReader, ReadResult, refused_read};
+use super::types::{Reads, elements_of, format_of};
 use crate::tier::upstream::Response;
 use crate::tier::{ElementPage, Listed, Page, SHORT_BYTES, Step};
 
@@ -21,12 +22,12 @@ const CHECKSUM_SHIFT: u32 = 56;
 const INDEX_SHIFT: u32 = 44;
 /// A step of a scan that brings values is kept this short, since their sizes are not known.
 const MAX_VALUES_PER_STEP: usize = 64;
-const FIELDS_PER_STEP: &[u8] = b"256";
+const ELEMENTS_PER_STEP: u64 = 256;
 /// Where a long value is cut.
 const LAST_SHOWN_BYTE: &[u8] = b"63";
 
-/// Goes through the primaries one after another. Keys of other types, and those that the user may not
-/// read, are left out. `glob` is for the upstream's names.
+/// Goes through the primaries one after another. Keys that the user may not read are left
+/// out. `glob` is for the upstream's names.
 pub(super) async fn keys(
     client: Arc<Client>,
     region: String,
@@ -53,7 +54,7 @@ pub(super) async fn keys(
         index if index as usize == routing.nodes.len() => 0,
         index => checksum << CHECKSUM_SHIFT | index << INDEX_SHIFT | cursor,
     };
-    let ours = found.filter_map(|key| {
+    let ours = found.into_iter().filter_map(Response::into_bytes).filter_map(|key| {
         let (its, local) = local_key(&key)?;
         let local = (its == region && local.len() <= MAX_KEY_BYTES).then(|| local.to_vec())?;
         Some(describe(KeyReader::new(&client, key), local, step.with_values))
@@ -61,23 +62,39 @@ pub(super) async fn keys(
     Ok(Page { next, entries: try_join_all(ours).await?.into_iter().flatten().collect() })
 }
 
-/// A cursor is Redis's own, in decimal.
-pub(super) async fn fields(reader: &KeyReader, cursor: &[u8]) -> Result<ElementPage> {
-    let cursor = if cursor.is_empty() { b"0" } else { cursor };
-    let scan = [b"HSCAN", &*reader.key, cursor, b"COUNT", FIELDS_PER_STEP];
-    let (next, mut items) = match reader.ask(Traffic::LongReads, &scan).await? {
-        Response::Error(message) => return Err(refused(Some(&message))),
-        reply => page_of(reply).ok_or_else(|| refused(None))?,
+/// A cursor is Redis's own, or a rank in a list, in decimal. A type that we do not have shows no elements.
+pub(super) async fn elements(reader: &KeyReader, cursor: &[u8]) -> Result<ElementPage> {
+    let Some(reads) = reader.format().await?.and_then(|(format, _)| Reads::of(format)) else {
+        return Ok(ElementPage::default());
     };
-    let elements = std::iter::from_fn(|| items.next().zip(items.next())).collect();
+    let cursor = str::from_utf8(cursor).ok().and_then(|it| it.parse::<u64>().ok()).unwrap_or(0);
+    let [first, count, last] =
+        [cursor, ELEMENTS_PER_STEP, cursor.saturating_add(ELEMENTS_PER_STEP - 1)]
+            .map(|it| it.to_string());
+    let (key, first) = (&*reader.key, first.as_bytes());
+    let words = match reads.scan {
+        Some(scan) => vec![scan.as_bytes(), key, first, b"COUNT", count.as_bytes()],
+        None => vec![b"LRANGE", key, first, last.as_bytes()],
+    };
+    let page = match reader.ask(Traffic::LongReads, &words).await? {
+        Response::Error(message) => return Err(refused(Some(&message))),
+        Response::Array(items) if reads.scan.is_none() => {
+            let is_last = (items.len() as u64) < ELEMENTS_PER_STEP;
+            Some((if is_last { 0 } else { cursor + ELEMENTS_PER_STEP }, items))
+        }
+        reply => page_of(reply),
+    };
+    let (next, items) = page.ok_or_else(|| refused(None))?;
+    let elements =
+        elements_of(Response::Array(items), reads.format, cursor).ok_or_else(|| refused(None))?;
     Ok(ElementPage { next: if next == 0 { Vec::new() } else { next.to_string().into() }, elements })
 }
 
-/// The next cursor and the items in a reply to SCAN or HSCAN.
-fn page_of(reply: Response) -> Option<(u64, impl Iterator<Item = Vec<u8>>)> {
+/// The next cursor and the items in a reply to SCAN or one of its kin.
+fn page_of(reply: Response) -> Option<(u64, Vec<Response>)> {
     let Response::Array(reply) = reply else { return None };
     let Ok([cursor, Response::Array(items)]) = <[_; 2]>::try_from(reply) else { return None };
-    Some((cursor.text()?.parse().ok()?, items.into_iter().map_while(Response::into_bytes)))
+    Some((cursor.text()?.parse().ok()?, items))
 }
 
 async fn describe(reader: KeyReader, key: Vec<u8>, with_value: bool) -> Result<Option<Listed>> {

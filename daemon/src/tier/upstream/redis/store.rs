@@ -7,15 +7,17 @@ use localcached_store::Version;
 
 use super::client::Client;
 use super::dialer::Dialer;
-use super::error::{Result, failure, refused};
-use super::node::Traffic;
+use super::error::{Result, refused};
 use super::pipeline::Pipeline;
 use super::reads::KeyReader;
 use super::routing::Availability;
-use super::{keys, ops, purge, scans, supervisor, writes};
-use crate::model::{Effect, Op, Outcome, Pending, Reply};
+use super::{keys, ops, purge, relay, scans, supervisor, writes};
+use crate::lock::lock;
+use crate::model::{Op, Outcome, Pending, Reply};
 use crate::report::Report;
-use crate::tier::upstream::{Commit, Delegate, Observer, RedisCommand, Response, Upstream};
+use crate::tier::upstream::{
+    Commit, Delegate, Observer, RedisCommand, Request, Response, Unfit, Upstream,
+};
 use crate::tier::{ElementPage, Limit, Loaded, NameRef, Page, Part, Record, Step, Tier, Work};
 
 /// Redis as an [`Upstream`]. It serves nothing until [`Upstream::watch`] runs, which makes the links.
@@ -32,36 +34,6 @@ impl Redis {
         self.0.stats().loads += 1;
         Ok(KeyReader::new(&self.0, key))
     }
-
-    /// Runs commands as one atomic step. Reads go apart from the writes, which the server may be
-    /// holding up.
-    fn send(
-        &self,
-        region: &str,
-        mut commands: Vec<RedisCommand>,
-        is_write: bool,
-    ) -> Result<Work<Vec<Response>>> {
-        let (client, mut slot) = (Arc::clone(&self.0), None);
-        for RedisCommand { words, keys } in &mut commands {
-            for &(at, _) in &*keys {
-                words[at] = keys::upstream_key(region, &words[at])?;
-                let its = client.slot_of(&words[at]);
-                if std::mem::replace(&mut slot, its).is_some_and(|earlier| Some(earlier) != its) {
-                    return Err(failure(
-                        "the cluster cannot change these keys atomically, since they are in different slots; give them one {hash tag}",
-                    ));
-                }
-            }
-        }
-        let pipeline = Pipeline::atomic(&commands);
-        if is_write {
-            return writes::enqueue(&client, pipeline, slot);
-        }
-        client.stats().loads += 1;
-        Ok(Box::pin(async move {
-            pipeline.results(client.send(Traffic::LongReads, slot, &pipeline).await?)
-        }))
-    }
 }
 
 impl Tier for Redis {
@@ -77,7 +49,7 @@ impl Tier for Redis {
 
     fn scan_elements(&self, region: &str, name: NameRef<'_>, cursor: &[u8]) -> Work<ElementPage> {
         let (reader, cursor) = (self.reader(region, name), cursor.to_vec());
-        Box::pin(async move { scans::fields(&reader?, &cursor).await })
+        Box::pin(async move { scans::elements(&reader?, &cursor).await })
     }
 
     fn report(&self, report: &mut Report) {
@@ -130,9 +102,10 @@ impl Delegate for Redis {
         expected: &[u8],
         version: Version,
     ) -> Pending<(Reply, bool)> {
-        let (commands, shape) = ops::translate(op, expected, version);
+        let (mut commands, shape) = ops::translate(op, expected, version);
         let effects: Vec<_> = commands.iter().map(|command| command.keys[0].1).collect();
-        let executing = self.send(region, commands, true);
+        let executing = relay::rename_keys(&self.0, region, &mut commands)
+            .and_then(|slot| writes::enqueue(&self.0, Pipeline::atomic(&commands), slot));
         Box::pin(async move {
             let replies = executing?.await?;
             let took_effect = replies.iter().zip(&effects).any(|(reply, &it)| reply.confirms(it));
@@ -140,9 +113,15 @@ impl Delegate for Redis {
         })
     }
 
-    fn execute(&self, region: &str, commands: Vec<RedisCommand>) -> Pending<Vec<Response>> {
-        let is_write = commands.iter().flat_map(|it| &it.keys).any(|key| key.1 != Effect::Read);
-        let executing = self.send(region, commands, is_write);
+    fn execute(&self, region: &str, request: Request) -> Pending<Vec<Response>> {
+        let executing = relay::send(&self.0, region, request);
         Box::pin(async { Ok(executing?.await?) })
+    }
+
+    fn describe(&self, words: Vec<Vec<u8>>) -> std::result::Result<RedisCommand, Unfit> {
+        let unlisted = Unfit::Refused(
+            "the upstream has not listed its commands; it is down, or does not allow COMMAND",
+        );
+        lock(&self.0.catalog).as_ref().ok_or(unlisted)?.describe(words)
     }
 }

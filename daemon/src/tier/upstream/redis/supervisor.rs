@@ -107,6 +107,7 @@ impl Supervisor<'_> {
                 }
                 self.observer.extend_freshness(sent.after(self.client.max_staleness));
             }
+            self.nodes.iter().for_each(|node| node.pool.trim());
             sleep(MIN_PROBE_INTERVAL).await;
             let rest = self.interval.saturating_sub(clock::now().since(sent));
             let _ = timeout(rest, self.client.probe_wanted.notified()).await;
