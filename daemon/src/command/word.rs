@@ -15,7 +15,7 @@ pub struct Word {
 }
 
 impl Word {
-    const MAX_BYTES: usize = 16;
+    const MAX_BYTES: usize = 24;
 
     #[inline]
     pub fn of(text: &[u8]) -> Self {
@@ -27,11 +27,14 @@ impl Word {
         word
     }
 
-    /// A number that no other word has. It is made in registers, since every request needs one.
+    /// A number that no other word has, or zero for one that is too long to be a command. It is made in
+    /// registers, since every request needs one.
     #[inline]
     pub fn number_of(text: &[u8]) -> u128 {
         let append = |number, byte: &u8| number << 8 | u128::from(byte.to_ascii_lowercase());
-        if text.len() < Self::MAX_BYTES { text.iter().fold(1, append) } else { 0 }
+        // The leading 1 marks the length. The longest word shifts it out, so must not seem to start with it.
+        let fits = text.len() < size_of::<u128>() || text.len() == size_of::<u128>() && text[0] > 1;
+        if fits { text.iter().fold(1, append) } else { 0 }
     }
 }
 
@@ -70,11 +73,9 @@ pub fn negatable(text: &[u8]) -> Result<i64, Failure> {
 pub fn timeout(text: &[u8]) -> Result<Option<Duration>, Failure> {
     let seconds = localcached_syntax::double::parse(text);
     let milliseconds = seconds.ok_or(Failure::new("timeout is not a float or out of range"))? * 1e3;
-    if milliseconds >= i64::MAX as f64 {
-        return Err(Failure::new("timeout is out of range"));
-    }
     match milliseconds.ceil() as i64 {
-        ..0 => Err(Failure::new("timeout is negative")),
+        // Redis 7.0 says the same of one that overflows.
+        ..0 | i64::MAX => Err(Failure::new("timeout is negative")),
         0 => Ok(None),
         milliseconds => Ok(Some(Duration::from_millis(milliseconds.unsigned_abs()))),
     }
