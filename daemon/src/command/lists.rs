@@ -261,9 +261,15 @@ fn lrem(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replie
 
 fn ltrim(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
     let (first, last) = (integer(args.at(2))?, integer(args.at(3))?);
-    let len = peek(keys, args.at(1))?.map_or(0, Ordered::len);
-    let kept = collections::ranks(first, last, len);
-    collections::remove_ranks(keys, args.at(1), Format::List, &[0..kept.start, kept.end..len])?;
+    let Some(list) = peek(keys, args.at(1))? else { return out.ok() };
+    let (len, kept) = (list.len(), collections::ranks(first, last, list.len()));
+    if kept.len() < len {
+        collections::remove_ranks(keys, args.at(1), Format::List, &[0..kept.start, kept.end..len])?;
+    } else if let Some((position, value)) = element_at(list, 0) {
+        // In Redis a trim that removes nothing is still a write, which WATCH sees.
+        let value = value.to_vec();
+        write(keys, args.at(1), (position, GAP), &[&value], false)?;
+    }
     out.ok()
 }
 

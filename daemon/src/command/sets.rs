@@ -32,6 +32,9 @@ pub(super) const COMMANDS: &[Command] = &[
     SET.write("sdiffstore", -3, |k, a, o| store(k, a, o, difference)).keys(1, -1, 1).uses(STORED),
 ];
 
+/// The most integers that are listed in order.
+const MAX_SORTED: usize = 512;
+
 /// The sets of a command's keys, with `None` for a key that is missing.
 type Sets<'k> = Vec<Option<AllElements<'k>>>;
 type Combine = for<'k> fn(Sets<'k>) -> Vec<&'k [u8]>;
@@ -67,12 +70,18 @@ fn add<'m>(
     }
 }
 
-fn write_members<'m>(
-    out: &mut Out<'_>,
-    mut members: impl ExactSizeIterator<Item = &'m [u8]>,
-) -> Replied {
+/// Redis lists a small set of integers in ascending order, and programs have come to rely on it.
+fn in_listed_order(mut members: Vec<&[u8]>) -> Vec<&[u8]> {
+    let number = |member: &&[u8]| localcached_syntax::integer(member);
+    if members.len() <= MAX_SORTED && members.iter().all(|member| number(member).is_some()) {
+        members.sort_by_cached_key(number);
+    }
+    members
+}
+
+fn write_members(out: &mut Out<'_>, members: Vec<&[u8]>) -> Replied {
     out.set(members.len());
-    members.try_for_each(|member| out.bulk(member))
+    in_listed_order(members).into_iter().try_for_each(|member| out.bulk(member))
 }
 
 fn scard(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
@@ -98,7 +107,7 @@ fn srandmember(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) ->
 
 fn sscan(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
     let found = collections::scan(keys, args, out, Format::Set)?;
-    out.bulks(found.iter().map(|(member, _)| member))
+    out.bulks(in_listed_order(found.into_iter().map(|(member, _)| member).collect()).iter())
 }
 
 fn sadd(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
@@ -118,7 +127,7 @@ fn spop(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replie
     let picked = set.into_iter().flat_map(|set| collections::pick(set, count.unwrap_or(1) as i64));
     let picked: Names = picked.map(|(member, _)| member).collect();
     match count {
-        Some(_) => write_members(out, picked.iter()),
+        Some(_) => write_members(out, picked.iter().collect()),
         None => out.bulk_or_null(picked.iter().next()),
     }?;
     Ok(collections::remove(keys, args.at(1), Format::Set, picked.iter()).map(drop)?)
@@ -171,7 +180,7 @@ fn difference(sets: Sets<'_>) -> Vec<&[u8]> {
 }
 
 fn combine(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>, how: Combine) -> Replied {
-    write_members(out, how(sets(keys, args.from(1))?).into_iter())
+    write_members(out, how(sets(keys, args.from(1))?))
 }
 
 fn store(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>, how: Combine) -> Replied {

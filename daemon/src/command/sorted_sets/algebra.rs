@@ -118,8 +118,9 @@ impl<'k> Combination<'k> {
                 (b"aggregate", 1..) if is_scored => {
                     it.aggregate = match options.next().map(Word::of).as_deref() {
                         Some(b"sum") => sum,
-                        Some(b"min") => f64::min,
-                        Some(b"max") => f64::max,
+                        // Of the two zeros the earlier stays, which `f64::min` does not promise.
+                        Some(b"min") => |a, b| if b < a { b } else { a },
+                        Some(b"max") => |a, b| if b > a { b } else { a },
                         _ => return Err(Failure::SYNTAX),
                     }
                 }

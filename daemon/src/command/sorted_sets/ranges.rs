@@ -58,8 +58,8 @@ impl<'a> Cut<'a> {
                 let cut = match text {
                     [b'(', name @ ..] => Some(Self::Name(name, !is_upper)),
                     [b'[', name @ ..] => Some(Self::Name(name, is_upper)),
-                    b"-" => Some(Self::BelowAll),
-                    b"+" => Some(Self::AboveAll),
+                    [b'-'] | [b'-', 0, ..] => Some(Self::BelowAll),
+                    [b'+'] | [b'+', 0, ..] => Some(Self::AboveAll),
                     _ => None,
                 };
                 (cut, "min or max not valid string range item")
