@@ -19,7 +19,12 @@ pub(super) const COMMANDS: &[Command] = &[
                 .map_or(Ok(()), |_| Err(Failure::new("with an upstream, COPY takes no DB")))
         },
     ),
+    Command::write("move", 3, Operation::Copy, move_to_region)
+        .uses(renamed)
+        .rewritten(|_, _| Err(Failure::new("with an upstream, MOVE is not supported"))),
 ];
+
+const SAME_KEY: Failure = Failure::coded("ERR", "source and destination objects are the same");
 
 pub const MEMORY_USAGE: Command =
     Command::read("memory|usage", -3, Operation::Inspect, memory_usage)
@@ -101,19 +106,40 @@ fn copy(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replie
     let (elsewhere, may_replace) = copy_options(args)?;
     let (region, to) = (elsewhere.unwrap_or(keys.region()), args.at(2));
     if (region, to) == (keys.region(), args.at(1)) {
-        return Err(Failure::new("source and destination objects are the same"));
+        return Err(SAME_KEY);
     }
     let entry = copy_out(keys, args.at(1))?;
-    out.integer(keys.in_region(region, |keys| {
-        match entry {
-            // A new entry gets its region's default TTL if the original has no deadline.
-            Some(entry) if may_replace || keys.head(to)?.is_none() => {
-                copy_in(keys, to, &entry, entry.deadline.map_or(Expiry::Default, Expiry::At))
-                    .map(|()| true)
-            }
-            _ => Ok(false),
+    out.integer(keys.in_region(region, |keys| copy_in_if(keys, to, entry, may_replace))?)
+}
+
+/// The new key is written first, so a refusal loses nothing.
+fn move_to_region(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
+    let (key, region) = (args.at(1), word::database(args.at(2))?);
+    if region == keys.region() {
+        return Err(SAME_KEY);
+    }
+    let entry = copy_out(keys, key)?;
+    let is_moved = keys.in_region(region, |keys| copy_in_if(keys, key, entry, false))?;
+    if is_moved {
+        keys.remove_seen(key)?;
+    }
+    out.integer(is_moved)
+}
+
+/// Whether there was an entry, and the key could take it. Without a deadline it gets the region's default TTL.
+fn copy_in_if(
+    keys: &mut Transaction<'_>,
+    key: &[u8],
+    entry: Option<Entry<Contents>>,
+    may_replace: bool,
+) -> Result<bool> {
+    match entry {
+        Some(entry) if may_replace || keys.head(key)?.is_none() => {
+            let expiry = entry.deadline.map_or(Expiry::Default, Expiry::At);
+            copy_in(keys, key, &entry, expiry).map(|()| true)
         }
-    })?)
+        _ => Ok(false),
+    }
 }
 
 /// The region to copy into, if one is given, and whether a key there may be replaced.

@@ -7,6 +7,7 @@
 //! The protocols without Redis commands, and imports, ask for a write as an [`Op`](crate::cache::Op). [`ops`]
 //! carries that out with the same functions that the commands use.
 
+mod bitmaps;
 mod collections;
 pub mod dispatch;
 pub mod documents;
@@ -33,6 +34,7 @@ pub use self::table::{Command, Handler};
 /// The commands on keys, by the name of their group in COMMAND DOCS.
 pub const FAMILIES: &[(&str, &[Command])] = &[
     ("string", strings::COMMANDS),
+    ("bitmap", bitmaps::COMMANDS),
     ("generic", keys::COMMANDS),
     ("generic", expiry::COMMANDS),
     ("hash", hashes::COMMANDS),

@@ -165,20 +165,31 @@ fn patch(
     let old = keys.peek_bytes(key)?.map_or(&[][..], |entry| entry.value);
     let start = offset.unwrap_or(old.len());
     let end = start.saturating_add(part.len());
-    if end > keys.max_value_bytes() {
-        return Err(Refusal::LongValue);
-    }
-    keys.check_size(key, end)?;
-    let mut value = Vec::with_capacity(end.max(old.len()));
-    value.extend_from_slice(old);
-    value.resize(end.max(old.len()), 0);
+    let mut value = padded(keys, key, old, end)?;
     value[start..end].copy_from_slice(part);
     // Whatever format it had, it may not have now.
     keys.put(key, &value, Format::Raw, Expiry::Keep)?;
     Ok(value.len())
 }
 
-fn ranged<'a>(key: KeyUse<'a>, _: Args<'a>, _: usize) -> KeyUse<'a> {
+/// A copy of the key's value, with zeros after it up to `len` bytes.
+pub(super) fn padded(
+    keys: &Transaction<'_>,
+    key: &[u8],
+    old: &[u8],
+    len: usize,
+) -> Result<Vec<u8>> {
+    if len > keys.max_value_bytes() {
+        return Err(Refusal::LongValue);
+    }
+    keys.check_size(key, len)?;
+    let mut value = Vec::with_capacity(len.max(old.len()));
+    value.extend_from_slice(old);
+    value.resize(len.max(old.len()), 0);
+    Ok(value)
+}
+
+pub(super) fn ranged<'a>(key: KeyUse<'a>, _: Args<'a>, _: usize) -> KeyUse<'a> {
     key.delegation(Delegation::IfLarge)
 }
 
