@@ -45,6 +45,25 @@ fn every_shared_command_has_the_arity_and_key_positions_of_redis() {
 }
 
 #[test]
+fn every_command_on_lists_sets_sorted_sets_and_bitmaps_is_there_with_the_flags_of_redis() {
+    let servers = Servers::start();
+    let mut sides = servers.connect();
+    for group in ["list", "set", "sortedset", "bitmap"] {
+        let names = sides[0].call(&["COMMAND", "LIST", "FILTERBY", "ACLCAT", group]).items();
+        assert!(names.len() >= 7, "{group}");
+        for name in names.iter().map(Reply::to_string).filter(|name| !name.starts_with("sort")) {
+            let [redis, daemon] = ask(&mut sides, &format!("COMMAND INFO {name}")).map(|reply| {
+                let info = items(items(&reply)[0]);
+                let flags = items(info.get(2).unwrap_or_else(|| panic!("{name} is missing")));
+                let has = |flag| flags.iter().any(|it| it.to_string() == flag);
+                (show(info[0]), ["write", "readonly", "blocking", "movablekeys"].map(has))
+            });
+            assert_eq!(daemon, redis);
+        }
+    }
+}
+
+#[test]
 fn descriptions_have_the_reply_types_of_redis() {
     in_both_protocols(|sides| {
         ask(sides, "SET text value");

@@ -19,6 +19,8 @@ impl Servers {
             .args(["--port", "0", "--save", "", "--appendonly", "no"])
             // The daemon's default limit, so that both refuse the same lengths.
             .args(["--proto-max-bulk-len", "8mb"])
+            // So that a short timeout ends on time.
+            .args(["--hz", "500"])
             .arg("--unixsocket")
             .arg(daemon.folder.path().join("redis"))
             .current_dir(daemon.folder.path())

@@ -36,9 +36,38 @@ const ERRORS: &[&str] = &[
     "WATCH inside MULTI",
     "allowed in this context",
     "Client names cannot",
+    "bit offset is not",
+    "bit is not",
+    "must be 1 or 0",
+    "single source key",
+    "Invalid bitfield type",
+    "index out of range",
+    "must be positive",
+    "RANK can't be zero",
+    "COUNT can't be negative",
+    "MAXLEN can't be negative",
+    "LIMIT can't be negative",
+    "numkeys should be",
+    "count should be",
+    "Number of keys can't",
+    "at least 1 input key",
+    "timeout is negative",
+    "timeout is not a float",
+    "single increment-element pair",
+    "weight value is not a float",
+    "min or max is not a float",
+    "not valid string range item",
 ];
-const EVENTS: [&str; 5] =
-    ["message", "pmessage", "a large hash", "a watched key changed", "an error inside EXEC"];
+const EVENTS: [&str; 8] = [
+    "message",
+    "pmessage",
+    "a large hash",
+    "a large list",
+    "a large set",
+    "a large sorted set",
+    "a watched key changed",
+    "an error inside EXEC",
+];
 
 #[derive(Default)]
 pub struct Coverage {
@@ -66,6 +95,9 @@ impl Coverage {
         self.succeeded.extend(command.made_from.iter().cloned());
         let event = match (command.name().as_str(), reply) {
             ("HGETALL", _) if items(reply).len() > 2 * 512 => "a large hash",
+            ("LLEN", Reply::Integer(513..)) => "a large list",
+            ("SCARD", Reply::Integer(513..)) => "a large set",
+            ("ZCARD", Reply::Integer(129..)) => "a large sorted set",
             ("EXEC", Reply::Null(_)) => "a watched key changed",
             ("EXEC", Reply::Array(all)) if all.iter().any(|one| error(one).is_some()) => {
                 "an error inside EXEC"

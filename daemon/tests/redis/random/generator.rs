@@ -5,11 +5,26 @@ use fastrand::Rng;
 use super::command::Command;
 use super::forms::{self, DEPARTURES, ENDINGS, FAMILIES, Family, STOCK};
 use super::twins::Mode;
-use super::words::Words;
+use super::words::{EQUAL_SCORES, SHORT_TIMEOUT, Words};
 
 /// Keywords that are valid somewhere and take no argument, to be tried where they are not.
-const STRAYS: [&str; 9] =
-    ["NX", "XX", "GT", "GET", "KEEPTTL", "PERSIST", "REPLACE", "WITHVALUES", "ASYNC"];
+const STRAYS: [&str; 13] = [
+    "NX",
+    "XX",
+    "GT",
+    "GET",
+    "KEEPTTL",
+    "PERSIST",
+    "REPLACE",
+    "WITHVALUES",
+    "ASYNC",
+    "WITHSCORES",
+    "REV",
+    "BYSCORE",
+    "BIT",
+];
+/// More than a list has room for between two elements, until it is numbered afresh.
+const INSERTIONS: usize = 45;
 
 pub struct Generator {
     words: Words,
@@ -21,7 +36,7 @@ impl Generator {
     pub fn new(mut rng: Rng) -> Self {
         let mut families = FAMILIES.to_vec();
         rng.shuffle(&mut families);
-        families.truncate(rng.usize(2..=5));
+        families.truncate(rng.usize(2..=6));
         families.push(STOCK);
         Self { words: Words::new(rng), families }
     }
@@ -33,7 +48,20 @@ impl Generator {
             .map(|_| self.command(mode))
             .find(|command| is_comparable(command, mode, bulky))
             .expect("some command can be compared");
+        if command.name() == "LINSERT" && self.words.one_in(12) {
+            return vec![command; INSERTIONS];
+        }
         with_company(command)
+    }
+
+    /// COMMAND GETKEYS for every form that has keys, and the right number of them.
+    pub fn questions_about_keys(&mut self) -> Vec<Command> {
+        let has_keys = |form: &&str| {
+            let is_key = |word| ["key", "list", "set", "zset", "names", "source"].contains(&word);
+            form.split(' ').any(is_key) && !form.contains("numkeys")
+        };
+        let forms = FAMILIES.concat().into_iter().map(|(_, form)| forms::split(form).0);
+        forms.filter(has_keys).map(|form| self.fill(&format!("COMMAND GETKEYS {form}"))).collect()
     }
 
     /// Every form, cut short at each word and with words to spare.
@@ -61,17 +89,35 @@ impl Generator {
         let weighted = family.iter().flat_map(|&(weight, form)| (0..weight).map(move |_| form));
         let form = self.words.rng.choice(weighted.collect::<Vec<_>>()).unwrap();
         let mut command = self.fill(form);
-        if self.words.bulky && command.name() == "HSET" && self.words.one_in(3) {
-            // More fields than Redis keeps in its compact form.
-            for field in 0..self.words.rng.u32(100..900) {
-                command.words.extend([format!("f{field}").into(), self.words.fill("integer")]);
-            }
+        if self.words.bulky && self.words.one_in(3) {
+            self.enlarge(&mut command);
+        }
+        // Within MULTI nothing waits, even with no timeout.
+        if mode.in_transaction && self.words.one_in(2) {
+            let timeouts = command.words.iter_mut().filter(|it| *it == SHORT_TIMEOUT.as_bytes());
+            timeouts.for_each(|timeout| *timeout = b"0".into());
         }
         if self.words.one_in(12) {
             self.spoil(&mut command);
         }
         command.inline = !self.words.bulky && self.words.one_in(10);
         command
+    }
+
+    /// Adds more elements than Redis keeps in its compact forms.
+    fn enlarge(&mut self, command: &mut Command) {
+        let name = command.name();
+        for at in 0..self.words.rng.u32(100..900) {
+            let score = if command.has(EQUAL_SCORES) { 0 } else { self.words.rng.i8(-9..9) };
+            match name.as_str() {
+                "HSET" => {
+                    command.words.extend([format!("f{at}").into(), self.words.fill("integer")])
+                }
+                "RPUSH" | "SADD" => command.words.push(at.to_string().into()),
+                "ZADD" => command.words.extend([score.to_string().into(), at.to_string().into()]),
+                _ => return,
+            }
+        }
     }
 
     fn fill(&mut self, form: &str) -> Command {
@@ -111,6 +157,16 @@ fn with_company(command: Command) -> Vec<Command> {
         // A random pick is checked against the listing before it.
         "RANDOMKEY" => vec![Command::of(&["KEYS", "*"]), command],
         "HRANDFIELD" if has_key => vec![on_its_key("HGETALL"), command],
+        "SRANDMEMBER" if has_key => vec![on_its_key("SMEMBERS"), command],
+        "ZRANDMEMBER" if has_key => {
+            let key = &command.words[1][..];
+            vec![Command::of(&[b"ZRANGE", key, b"0", b"-1", b"WITHSCORES"]), command]
+        }
+        // Each server is left with other members, of which only the number can be compared.
+        "SPOP" if has_key => {
+            let [before, count, removal] = ["SMEMBERS", "SCARD", "DEL"].map(on_its_key);
+            vec![before, command, count, removal]
+        }
         // Redis counts a key that was stored already expired, until something looks at it.
         "SET" if has_key && (command.has("EXAT") || command.has("PXAT")) => {
             let look = on_its_key("EXISTS");
@@ -127,6 +183,8 @@ fn is_comparable(command: &Command, mode: Mode, bulky: bool) -> bool {
         // Redis 7.0 puts the pushes of these inside EXEC's reply, which breaks its framing.
         "PUBLISH" => !(mode.in_transaction && mode.subscribed),
         name if name.ends_with("SUBSCRIBE") => !mode.in_transaction,
+        // Redis does not specify a range of names over mixed scores.
+        name if name.contains("LEX") || command.has("BYLEX") => command.has(EQUAL_SCORES),
         _ => true,
     }
 }

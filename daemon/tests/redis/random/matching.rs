@@ -23,7 +23,14 @@ pub fn same_replies(
     if command.name().ends_with("UNSUBSCRIBE") && command.words.len() == 1 {
         return same_departures(redis, daemon);
     }
-    redis.iter().zip(daemon).all(|(redis, daemon)| same(command, redis, daemon, previous))
+    let has_scores = command.name().trim_start_matches('B').starts_with('Z');
+    redis.iter().zip(daemon).all(|(redis, daemon)| {
+        if !has_scores {
+            return same(command, redis, daemon, previous);
+        }
+        let [redis, daemon, previous] = [redis, daemon, previous].map(without_negative_zeros);
+        same(command, &redis, &daemon, &previous)
+    })
 }
 
 /// Messages keep their order, but the patterns that match one of them come in any.
@@ -40,7 +47,30 @@ pub fn same_messages(redis: &[Reply], daemon: &[Reply]) -> bool {
 
 /// Which word of a command is a scan's cursor.
 pub fn cursor_place(command: &Command) -> Option<usize> {
-    ["SCAN", "HSCAN"].iter().position(|&name| name == command.name()).map(|index| index + 1)
+    match command.name().as_str() {
+        "SCAN" => Some(1),
+        "HSCAN" | "SSCAN" | "ZSCAN" => Some(2),
+        _ => None,
+    }
+}
+
+/// Redis keeps the sign of a zero only in a large sorted set, and the daemon in none.
+fn without_negative_zeros(reply: &Reply) -> Reply {
+    match reply {
+        Reply::Array(items) => Reply::Array(items.iter().map(without_negative_zeros).collect()),
+        Reply::Bulk(text) if text == b"-0" => Reply::Bulk(b"0".into()),
+        Reply::Double(text) if text == "-0" => Reply::Double("0".into()),
+        other => other.clone(),
+    }
+}
+
+/// How ZSCAN spells a large score depends on the size of Redis's set, so its value is compared.
+fn with_scores_respelled(page: &[&Reply]) -> Reply {
+    let respell = |(at, item): (usize, &Reply)| match at % 2 {
+        0 => item.clone(),
+        _ => Reply::Double(item.to_string().parse::<f64>().expect("a score").to_string()),
+    };
+    Reply::Array(items(page[1]).into_iter().enumerate().map(respell).collect())
 }
 
 fn same(command: &Command, redis: &Reply, daemon: &Reply, previous: &Reply) -> bool {
@@ -52,6 +82,10 @@ fn same(command: &Command, redis: &Reply, daemon: &Reply, previous: &Reply) -> b
         ("KEYS" | "HKEYS" | "HVALS", Reply::Array(_), _) => {
             sorted(expected, 1) == sorted(actual, 1)
         }
+        // A set has no order.
+        ("SMEMBERS" | "SINTER" | "SUNION" | "SDIFF", Reply::Array(_) | Reply::Set(_), _) => {
+            sorted(expected, 1) == sorted(actual, 1)
+        }
         ("PUBSUB", Reply::Array(_), _) if command.keyword(1) == "CHANNELS" => {
             sorted(expected, 1) == sorted(actual, 1)
         }
@@ -59,13 +93,24 @@ fn same(command: &Command, redis: &Reply, daemon: &Reply, previous: &Reply) -> b
         (_, Reply::Error(expected), Reply::Error(actual)) => {
             printable(expected.as_bytes()) == *actual
         }
-        ("SCAN", Reply::Array(_), _) => same_scan(&expected, &actual, 1),
+        ("SCAN" | "SSCAN", Reply::Array(_), _) => same_scan(&expected, &actual, 1),
         ("HSCAN", Reply::Array(_), _) => same_scan(&expected, &actual, 2),
-        ("RANDOMKEY", Reply::Bulk(_), _) => items(previous).contains(&daemon),
-        ("HRANDFIELD", Reply::Bulk(_), _) => {
-            items(previous).iter().step_by(2).any(|&f| f == daemon)
+        ("ZSCAN", Reply::Array(_), _) => {
+            let found = [&expected, &actual].map(|page| with_scores_respelled(page));
+            same_scan(&[expected[0], &found[0]], &[actual[0], &found[1]], 2)
         }
-        ("HRANDFIELD", Reply::Array(_), _) => valid_picks(command, &expected, &actual, previous),
+        ("RANDOMKEY" | "SRANDMEMBER" | "SPOP", Reply::Bulk(_), _) => {
+            items(previous).contains(&daemon)
+        }
+        ("HRANDFIELD" | "ZRANDMEMBER", Reply::Bulk(_), _) => {
+            grouped(&items(previous), 2).iter().any(|pair| pair[0] == daemon)
+        }
+        ("HRANDFIELD" | "ZRANDMEMBER", Reply::Array(_), _) => {
+            valid_picks(command, &expected, &actual, &grouped(&items(previous), 2))
+        }
+        ("SRANDMEMBER" | "SPOP", Reply::Array(_) | Reply::Set(_), _) => {
+            valid_picks(command, &expected, &actual, &grouped(&items(previous), 1))
+        }
         (name, &Reply::Integer(expected @ 1..), &Reply::Integer(actual)) => match name {
             "CLIENT" => actual > 0,
             _ => expected.abs_diff(actual) <= tolerance(name, expected),
@@ -106,21 +151,31 @@ fn same_scan(redis: &[&Reply], daemon: &[&Reply], width: usize) -> bool {
         && (!finished(daemon) || found(redis).is_subset(&found(daemon)))
 }
 
-/// `hash` is the reply to HGETALL.
-fn valid_picks(command: &Command, redis: &[&Reply], daemon: &[&Reply], hash: &Reply) -> bool {
+/// The items in groups of `width`, unless they are nested already.
+fn grouped<'r>(all: &[&'r Reply], width: usize) -> Vec<Vec<&'r Reply>> {
+    match all.first() {
+        Some(Reply::Array(_)) => all.iter().copied().map(items).collect(),
+        _ => all.chunks(width).map(<[_]>::to_vec).collect(),
+    }
+}
+
+/// Random picks are as many as Redis's, are among the `elements`, and repeat only if they may.
+fn valid_picks(
+    command: &Command,
+    redis: &[&Reply],
+    daemon: &[&Reply],
+    elements: &[Vec<&Reply>],
+) -> bool {
     if redis.len() != daemon.len() || !redis.iter().zip(daemon).all(|(a, b)| same_type(a, b)) {
         return false;
     }
     let width = if command.words.len() == 4 { 2 } else { 1 };
-    let picks: Vec<Vec<&Reply>> = match redis.first() {
-        Some(Reply::Array(_)) => daemon.iter().copied().map(items).collect(),
-        _ => daemon.chunks(width).map(<[_]>::to_vec).collect(),
-    };
+    let picks = grouped(daemon, width);
     let may_repeat = command.words[2].starts_with(b"-");
     let distinct: BTreeSet<_> = picks.iter().map(|pick| pick.first().map(|f| bytes(f))).collect();
-    let hash = items(hash);
+    let elements: BTreeSet<_> = elements.iter().map(|element| &element[..width]).collect();
     (may_repeat || distinct.len() == picks.len())
-        && picks.iter().all(|pick| hash.chunks(2).any(|entry| entry[..width] == **pick))
+        && picks.iter().all(|pick| elements.contains(&pick[..]))
 }
 
 fn same_time(redis: &[&Reply], daemon: &[&Reply]) -> bool {

@@ -1,5 +1,6 @@
 //! Seeded random commands, sent to both servers and compared reply by reply.
 
+mod cases;
 mod command;
 mod coverage;
 mod forms;
@@ -17,7 +18,7 @@ use command::Command;
 use generator::Generator;
 use twins::Twins;
 
-const ROUNDS: u64 = 200;
+const ROUNDS: u64 = 400;
 const COMMANDS_IN_A_ROUND: usize = 300;
 const CONNECTIONS: usize = 3;
 
@@ -34,7 +35,8 @@ fn random_commands_get_the_replies_of_redis_in_resp3() {
 fn compare(protocol: &str) {
     let servers = Servers::start();
     let mut twins = Twins::connect(&servers, CONNECTIONS);
-    for command in Generator::new(Rng::with_seed(0)).wrong_lengths() {
+    let mut generator = Generator::new(Rng::with_seed(0));
+    for command in [generator.wrong_lengths(), generator.questions_about_keys()].concat() {
         twins.run(0, &command);
     }
     rounds(ROUNDS, |mut rng| {
@@ -68,8 +70,18 @@ fn compare_contents(twins: &mut Twins) {
         twins.run(0, &Command::of(&["SELECT", database]));
         let keys = twins.run(0, &Command::of(&["KEYS", "*"]));
         for key in items(&keys) {
-            for name in ["GET", "HGETALL", "PEXPIRETIME"] {
-                twins.run(0, &Command::of(&[name.as_bytes(), bytes(key)]));
+            let read: &[&str] =
+                match &*twins.run(0, &Command::of(&[b"TYPE", bytes(key)])).to_string() {
+                    "hash" => &["HGETALL"],
+                    "list" => &["LRANGE", "0", "-1"],
+                    "set" => &["SMEMBERS"],
+                    "zset" => &["ZRANGE", "0", "-1", "WITHSCORES"],
+                    _ => &["GET"],
+                };
+            for words in [read, &["PEXPIRETIME"]] {
+                let mut command = Command::of(words);
+                command.words.insert(1, bytes(key).into());
+                twins.run(0, &command);
             }
         }
     }

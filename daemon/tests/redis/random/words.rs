@@ -12,6 +12,34 @@ const DAY_SECONDS: i64 = 86_400;
 
 const KEYS: &[&[u8]] =
     &[b"a", b"b", b"ab", b"A", b"", b"svc:table:1", b"\0\xff\r\n", b"a*", b"[a]", b"two words"];
+/// Each type has keys of its own, so that most of its commands meet the right type.
+const LISTS: &[&str] = &["list1", "list2"];
+const SETS: &[&str] = &["set1", "set2", "set3"];
+const SORTED_SETS: &[&str] = &["zset1", "zset2", "zset3"];
+/// The sorted set whose scores are all zero. No other word stands for it.
+pub const EQUAL_SCORES: &str = "names";
+/// The only timeout that is valid, since a command may have to wait it out.
+pub const SHORT_TIMEOUT: &str = "0.001";
+const MEMBERS: &[&[u8]] = &[b"a", b"b", b"ab", b"", b"a\0", b"\xff", b"1", b"-7", b"10", b"01"];
+const EDGE_SCORES: &[&str] = &[
+    "inf",
+    "+inf",
+    "-inf",
+    "-0",
+    "1.7976931348623157e308",
+    "-1e308",
+    "5e-324",
+    "1e-310",
+    "1e15",
+    "1e16",
+    "4503599627370497",
+    "-9223372036854775808",
+    "0xep-1100",
+    "-0X.8P2",
+    "\x0b1",
+    "1e-5",
+    "0.0001",
+];
 const VALUES: &[&[u8]] = &[b"", b"x", b"\0", b"\r\n", b"\xff\xfe\0z", b"$-1\r\n", b"'\"\\"];
 const NAMES: &[&[u8]] = &[b"worker", b"a-b:c", b"~!", b"", b"two words", b"a\nb", b"\xff", b"\x7f"];
 const JUNK: &[&[u8]] =
@@ -119,7 +147,7 @@ const VAST_FLOATS: &[&str] = &["1e4932", "-1e4932", "1.2e4932", "1e-4940", "1e-4
 
 pub struct Words {
     pub rng: Rng,
-    /// Whether this round has long values and large hashes.
+    /// Whether this round has long values and large collections.
     pub bulky: bool,
     keys: Vec<&'static [u8]>,
     /// No two spans in a round are within a day of each other, so a stall cannot change their order.
@@ -143,6 +171,40 @@ impl Words {
     /// What a word of a form stands for.
     pub fn fill(&mut self, word: &str) -> Vec<u8> {
         match word {
+            "key" if self.one_in(3) => self.pick(&[LISTS, SETS, SORTED_SETS].concat()),
+            "list" | "set" | "zset" if self.one_in(12) => self.fill("key"),
+            "list" => self.pick(LISTS),
+            "set" => self.pick(SETS),
+            "source" if self.one_in(4) => self.fill("set"),
+            "source" => self.fill("zset"),
+            "zset" => self.pick(SORTED_SETS),
+            "names" => EQUAL_SCORES.into(),
+            "member" if self.bulky && self.one_in(2) => self.rng.u32(..700).to_string().into(),
+            "member" => self.pick(MEMBERS),
+            // The daemon's limit, which Redis does not have.
+            "long_member" => self.value().into_iter().take(u16::MAX.into()).collect(),
+            "score" if self.one_in(6) => self.pick(EDGE_SCORES),
+            "score" if self.one_in(5) => self.float(),
+            "score" => self.rng.i32(-3..4).to_string().into(),
+            "bound" if self.one_in(4) => self.pick(&["-inf", "+inf", "(-inf", "(inf", "(", "((1"]),
+            "bound" => [self.pick(&["", "("]), self.fill("score")].concat(),
+            "name_bound" if self.one_in(3) => {
+                self.pick(&["-", "+", "-", "+", "a", "", "+a", "-\0a"])
+            }
+            "name_bound" => [self.pick(&["[", "("]), self.fill("member")].concat(),
+            "timeout" if self.one_in(8) => self.pick(&["-1", "", "x", "nan", "inf", "1e100", " 1"]),
+            "timeout" => SHORT_TIMEOUT.into(),
+            "side" => self.keyword(&["LEFT", "RIGHT"]),
+            "extreme" => self.keyword(&["MIN", "MAX"]),
+            "aggregate" => self.keyword(&["SUM", "MIN", "MAX"]),
+            "condition" => self.keyword(&["NX", "XX", "GT", "LT", "CH", "INCR"]),
+            "width" if self.one_in(20) => {
+                self.pick(&["u64", "i65", "i0", "U8", "i", "", "8", "i08"])
+            }
+            "width" if self.one_in(3) => self.pick(&["i64", "u63", "i63", "i1", "u1", "i8", "u8"]),
+            "width" => [self.pick(&["i", "u"]), self.rng.u8(1..64).to_string().into()].concat(),
+            "place" if self.one_in(3) => format!("#{}", self.rng.i8(-1..12)).into(),
+            "place" => self.fill("bit_offset"),
             "key" => self.keys[self.rng.usize(..self.keys.len())].to_vec(),
             "field" if self.bulky && self.one_in(2) => format!("f{}", self.rng.u32(..700)).into(),
             "field" | "channel" if self.one_in(2) => self.pick(&KEYS[..2]),
@@ -153,12 +215,15 @@ impl Words {
             // Never a number, so it cannot become a deadline that is near.
             "junk" if self.one_in(10) => vec![b'j'; self.rng.usize(100..200)],
             "junk" => self.pick(JUNK),
-            "type" => self.pick(&["string", "hash", "STRING", "Hash", "list", "junk", ""]),
+            "type" => {
+                self.pick(&["string", "hash", "STRING", "Hash", "list", "set", "zset", "junk", ""])
+            }
             "float" => self.float(),
             "cursor" if self.one_in(6) => {
                 self.pick(&["", "00", "+0", "-0", " 0", "0 ", "x", "0.5", "18446744073709551616"])
             }
             "cursor" => b"0".into(),
+            _ if word.parse::<i64>().is_ok() => word.into(),
             _ if word.starts_with(char::is_uppercase) => self.any_case(word),
             _ if self.one_in(15) => self.pick(NOT_INTEGERS),
             _ => self.integer(word).to_string().into(),
@@ -171,6 +236,20 @@ impl Words {
             "integer" | "index" if edge => self.pick_number(EDGE_INTEGERS),
             "integer" => self.rng.i64(-100..100),
             "index" => self.rng.i64(-12..12),
+            // Redis 7.0's own arithmetic overflows on the least numbers.
+            "rank" | "field_value" if edge => self.pick_number(&[0, i64::MAX, -(1 << 62), 1 << 32]),
+            "rank" => self.rng.i64(-3..4),
+            "field_value" => self.rng.i64(-300..300),
+            "amount" if edge => self.pick_number(&[0, -1, 200, i64::MAX, i64::MIN]),
+            "amount" => self.rng.i64(0..4),
+            "numkeys" if edge => self.pick_number(&[0, -1, 4, 1 << 32, i64::MAX, i64::MIN]),
+            "numkeys" => self.rng.i64(1..4),
+            "bit" if edge => self.rng.i64(-1..3),
+            "bit" => self.rng.i64(0..2),
+            "bit_offset" if edge => self.pick_number(&[0, 7, 8, 5000, -1, 8 << 23, i64::MAX]),
+            "bit_offset" => self.rng.i64(0..100),
+            "bit_index" if self.one_in(2) => self.integer("index"),
+            "bit_index" => self.rng.i64(-100..100),
             "offset" if edge => self.pick_number(&[-1, 8 << 20 | 1, 1 << 32, i64::MAX, i64::MIN]),
             "offset" => self.rng.i64(0..40),
             "count" if edge => self.pick_number(&[0, -1, 1 << 20, 1 << 40, i64::MIN]),
@@ -216,6 +295,11 @@ impl Words {
             3 => format!("{sign}{whole}.{fraction}e{}", self.rng.i32(-25..25)).into(),
             _ => format!("{sign}{whole}.{fraction}").into(),
         }
+    }
+
+    fn keyword(&mut self, choices: &[&str]) -> Vec<u8> {
+        let word = self.rng.choice(choices).unwrap();
+        self.any_case(word)
     }
 
     fn any_case(&mut self, word: &str) -> Vec<u8> {
