@@ -13,6 +13,7 @@
 //! | [`cache`] | The executor and the transaction; regions, leases, events and statistics. |
 //! | [`tier`], [`sink`] | The disk or upstream behind the arena; where changes are sent on to. |
 //! | [`model`] | The plain types that all of them share. |
+//! | [`busy`] | Lets Redis connections be heard while a long script holds the thread. |
 //!
 //! The crate `localcached-store` writes the arena. A read by a client library never comes here.
 //!
@@ -28,13 +29,14 @@
 //! With Redis as the upstream, steps 2 to 4 are left out, and `cache::delegate` sends the command on.
 
 #![cfg_attr(
-    not(all(feature = "disk", feature = "upstream")),
-    allow(dead_code, reason = "a seam stays without its tier")
+    not(all(feature = "disk", feature = "scripts", feature = "upstream")),
+    allow(dead_code, reason = "a seam stays without its feature")
 )]
 
 mod app;
 mod blob;
 mod bulk;
+mod busy;
 mod cache;
 mod cli;
 mod command;

@@ -16,6 +16,7 @@ const ORDER: &[&[&str]] = &[
     &["cache"],
     &["sink", "tier"],
     &["model"],
+    &["busy"],
     &["blob", "lock", "report", "toml_file", "values"],
 ];
 

@@ -19,6 +19,7 @@ use super::state::{Durability, Journal, publish};
 pub use super::tiering::load_ahead;
 use super::tiering::{self, Wait};
 use crate::model::{Effect, Pending, Refusal, Result, Role};
+use crate::tier::NameRef;
 
 /// How often a request runs while other hosts keep changing what it reads.
 const MAX_ATTEMPTS: u64 = 32;
@@ -69,7 +70,8 @@ pub fn begin<'k>(
     need: Need,
     keys: impl Iterator<Item = KeyUse<'k>> + Clone,
 ) -> Poll<Result<Begun>> {
-    if guard.state.backing.is_none() {
+    // What the tier's side knows of the running request is then that of the paused one.
+    if guard.state.backing.is_none() || guard.is_paused() {
         return Poll::Ready(Ok(Begun::Run));
     }
     if ready!(poll_commit(guard, execution, waker))? {
@@ -82,6 +84,26 @@ pub fn begin<'k>(
     prepared.map_ok(|()| Begun::Run)
 }
 
+/// Whether the running request can use a key that it did not declare: it is in memory, the tier surely lacks it,
+/// or the request does not look at it.
+pub fn is_at_hand(guard: &mut CacheGuard<'_>, used: &KeyUse<'_>) -> bool {
+    let (state, now) = (&mut *guard.state, guard.now);
+    // A sink is told whether a key was there.
+    if !guard.peer.grant.covers(used.region)
+        || used.part.is_none() && !state.sinks.cover(used.region)
+    {
+        return true;
+    }
+    let Some(region) = state.regions.find(used.region) else { return state.coherence().is_none() };
+    let name = NameRef { space: state.regions.space(region), key: used.key };
+    let Some(backing) = &mut state.backing else { return true };
+    if backing.find(&state.store, name, false, now).is_ok() {
+        return true;
+    }
+    let is_absent = !backing.journal.has(name) && backing.lacks(name, now);
+    is_absent && backing.request.absent.insert(name.to_owned())
+}
+
 /// Follows each run. True if its reply must be kept back, until [`begin`] says what has become of it.
 #[inline]
 #[must_use]
@@ -91,6 +113,9 @@ pub fn end<'k>(
     need: Need,
     keys: impl Iterator<Item = KeyUse<'k>> + Clone,
 ) -> bool {
+    if guard.is_paused() {
+        return false;
+    }
     if guard.state.coherence().is_some() {
         // Hosts that keep conflicting must come to run at different times.
         let pause = Duration::from_millis(fastrand::u64(..=execution.attempts));
@@ -114,6 +139,10 @@ fn finish_with_tier(guard: &mut CacheGuard<'_>, execution: &mut Execution) -> Op
     let mut backing = guard.state.backing.take()?;
     let Execution { wait, commit, .. } = std::mem::take(execution);
     wait.release(&mut backing);
+    if guard.is_paused() {
+        guard.state.backing = Some(backing);
+        return None;
+    }
     let Journal { open, durability, .. } = &mut backing.journal;
     // Until now the arena was left alone, so that no key of the request was evicted under it.
     if *durability == Durability::Async {

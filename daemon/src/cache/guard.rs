@@ -1,11 +1,11 @@
 //! One peer's hold on the cache, for a batch of requests.
 
 use std::os::fd::OwnedFd;
-use std::sync::MutexGuard;
 use std::time::Duration;
 
 use localcached_shm_layout::clock;
 use localcached_store::{Region, Time};
+use parking_lot::MutexGuard;
 use tokio::time::Instant;
 
 use super::access::Peer;
@@ -54,6 +54,42 @@ impl<'a> CacheGuard<'a> {
             now,
             quiet: false,
         })
+    }
+
+    /// Lets go of the lock in the middle of a request. Whoever takes it during `others` finds it
+    /// [paused](Self::is_paused), and must not read or change keys.
+    pub fn pause(&mut self, others: impl FnOnce()) {
+        let has_woken = self.state.blocked.has_woken;
+        self.state.is_paused = true;
+        MutexGuard::unlocked(&mut self.state, others);
+        (self.state.is_paused, self.state.blocked.has_woken) = (false, has_woken);
+    }
+
+    /// Whether another connection's request is halfway through.
+    #[inline]
+    pub fn is_paused(&self) -> bool {
+        self.state.is_paused
+    }
+
+    /// How long the current request has been running.
+    pub fn request_age(&self) -> Duration {
+        self.request_start.elapsed()
+    }
+
+    #[inline]
+    pub fn has_tier(&self) -> bool {
+        self.state.backing.is_some()
+    }
+
+    /// Whether there is an upstream that runs commands itself.
+    #[inline]
+    pub fn has_delegate(&self) -> bool {
+        self.state.delegate().is_some()
+    }
+
+    /// What the changes take that are not yet on their way to the tier.
+    pub fn uncommitted_bytes(&self) -> usize {
+        self.state.backing.as_ref().map_or(0, |backing| backing.journal.open_bytes())
     }
 
     /// For a subscriber's own subscriptions and notices.

@@ -9,7 +9,7 @@ pub type Replied = Result<(), Failure>;
 
 #[derive(Clone, Debug)]
 pub struct Failure {
-    /// The first word, by which clients tell errors apart.
+    /// The first word, by which clients tell errors apart. It is empty if the message starts with it.
     code: &'static str,
     message: Cow<'static, str>,
 }
@@ -55,7 +55,7 @@ impl Failure {
     /// The message, with its code unless that is the general one.
     pub fn without_err(&self) -> String {
         match self.code {
-            "ERR" => self.message.to_string(),
+            "ERR" | "" => self.message.to_string(),
             code => format!("{code} {}", self.message),
         }
     }
@@ -64,7 +64,8 @@ impl Failure {
     #[cold]
     pub fn write(&self, out: &mut Vec<u8>) {
         let message = self.message.trim_end_matches(['\r', '\n']).replace(char::is_control, " ");
-        ["-", self.code, " ", &message, "\r\n"].iter().for_each(|part| out.extend(part.bytes()));
+        let space = if self.code.is_empty() { "" } else { " " };
+        ["-", self.code, space, &message, "\r\n"].iter().for_each(|part| out.extend(part.bytes()));
     }
 }
 

@@ -43,6 +43,14 @@ pub mod flag {
     /// Its argument is the number, or else the name, of the region for later commands.
     pub const SELECTS_NUMBER: u32 = 1 << 10;
     pub const SELECTS_NAME: u32 = 1 << 11;
+    /// It runs a script, which may use keys that it did not declare.
+    pub const RUNS_SCRIPT: u32 = 1 << 20;
+    /// It may write, although a reader may send it.
+    pub const MAY_WRITE: u32 = 1 << 21;
+    /// A script may not call it. Nor may it call what cannot be queued by MULTI, or what logs in.
+    pub const NO_SCRIPT: u32 = 1 << 22;
+    /// It is served in the middle of a long script, so it must not touch keys or scripts.
+    pub const WHILE_BUSY: u32 = 1 << 23;
 }
 
 /// The usual [`DescribeKey`]s.
@@ -190,9 +198,10 @@ impl<R: Copy> Command<R> {
     #[inline]
     pub fn need(&self) -> Need {
         match self.role {
+            Role::Reader if !self.is(flag::COUNTS | flag::RUNS_SCRIPT) => Need::Read,
             Role::Reader if self.is(flag::COUNTS) => Need::Counts,
-            Role::Reader => Need::Read,
-            Role::Writer | Role::Admin => Need::Write,
+            Role::Reader if !self.is(flag::MAY_WRITE) => Need::Snapshot,
+            _ => Need::Write,
         }
     }
 
@@ -313,5 +322,5 @@ const NOT_OFFERED: &[(&str, &str)] = &[
     ("HyperLogLog", "pfadd pfcount pfdebug pfmerge pfselftest"),
     ("SORT", "sort sort_ro"),
     ("DUMP and RESTORE", "dump migrate restore"),
-    ("scripting", "eval eval_ro evalsha evalsha_ro fcall fcall_ro function script"),
+    ("functions", "fcall fcall_ro function"),
 ];

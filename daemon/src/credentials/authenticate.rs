@@ -41,10 +41,13 @@ impl Credentials {
             return Ok(login);
         }
         // A task of its own keeps the permit and counts the failure, even if the peer hangs up.
-        let check = tokio::spawn(async move {
+        // It goes on during a long script, so that an admin can log in to kill that.
+        let (sender, check) = tokio::sync::oneshot::channel();
+        tokio::spawn(crate::busy::allow(async move {
             let login = self.check_password(&user, &password, digest).await;
-            login.map_err(|denied| self.refuse(permit, source, digest, denied))
-        });
+            let _ =
+                sender.send(login.map_err(|denied| self.refuse(permit, source, digest, denied)));
+        }));
         check.await.unwrap_or(Err(Denied::Busy))
     }
 

@@ -1,13 +1,15 @@
 //! Accepts connections, and says who is at the other end of each.
 
 use std::fs::File;
+use std::future::poll_fn;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
-use tokio::net::{TcpListener, UnixListener};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tracing::{debug, warn};
 
 use super::auth::AuthState;
@@ -15,7 +17,8 @@ use super::client::ClientState;
 use super::connection;
 use super::protocol::{Protocol, refusal_bytes};
 use super::services::Services;
-use super::stream::Stream;
+use super::stream::{Stream, Unprompted};
+use crate::busy;
 use crate::cache::{Grant, Peer, Refusal, Result, Role};
 use crate::credentials::Source;
 use crate::host::peers::Roles;
@@ -42,6 +45,9 @@ pub enum Listener {
 
 /// Serves the connections of one listener.
 pub trait ConnectionHandler: Clone + Send + Sync + 'static {
+    /// See [`Protocol::ANSWERS_WHILE_BUSY`].
+    const ANSWERS_WHILE_BUSY: bool = false;
+
     fn serve(self, stream: Box<dyn Stream>, client: ClientState)
     -> impl Future<Output = ()> + Send;
 
@@ -51,6 +57,8 @@ pub trait ConnectionHandler: Clone + Send + Sync + 'static {
 
 /// Makes a session for each connection.
 impl<P: Protocol, F: Fn() -> P + Clone + Send + Sync + 'static> ConnectionHandler for F {
+    const ANSWERS_WHILE_BUSY: bool = P::ANSWERS_WHILE_BUSY;
+
     async fn serve(self, stream: Box<dyn Stream>, client: ClientState) {
         connection::serve(stream, client, self()).await
     }
@@ -78,7 +86,12 @@ impl Acceptor {
     }
 
     /// Accepts and serves connections until dropped.
-    pub async fn serve(mut self, handler: impl ConnectionHandler) {
+    pub async fn serve<H: ConnectionHandler>(self, handler: H) {
+        let accepting = self.accept_all(handler);
+        if H::ANSWERS_WHILE_BUSY { busy::allow(accepting).await } else { accepting.await }
+    }
+
+    async fn accept_all(mut self, handler: impl ConnectionHandler) {
         loop {
             let Some((stream, auth)) = self.accept().await else { continue };
             match auth.and_then(|auth| self.admit(auth)) {
@@ -111,11 +124,16 @@ impl Acceptor {
         Ok(ClientState::new(self.services.clone(), permit, auth))
     }
 
-    fn start(&self, stream: Box<dyn Stream>, client: ClientState, handler: impl ConnectionHandler) {
+    fn start<H: ConnectionHandler>(
+        &self,
+        stream: Box<dyn Stream>,
+        client: ClientState,
+        handler: H,
+    ) {
         #[cfg(feature = "tls")]
         if let Listener::Tcp { tls: Some(tls), .. } = &self.listener {
             let handshake = tokio::time::timeout(super::auth::LOGIN_TIME, tls.accept(stream));
-            tokio::spawn(async move {
+            spawn::<H>(async move {
                 match handshake.await.unwrap_or_else(|late| Err(late.into())) {
                     Ok(stream) => handler.serve(Box::new(stream), client).await,
                     Err(error) => debug!("a TLS handshake failed: {error}"),
@@ -123,7 +141,7 @@ impl Acceptor {
             });
             return;
         }
-        tokio::spawn(handler.serve(stream, client));
+        spawn::<H>(handler.serve(stream, client));
     }
 
     fn refuse(&mut self, stream: &dyn Stream, refusal: &Refusal, reply: &[u8]) {
@@ -151,24 +169,59 @@ impl Listener {
     async fn accept(&self) -> io::Result<Accepted> {
         match self {
             Self::Unix(listener, roles) => {
-                let (stream, _) = listener.accept().await?;
+                let stream = poll_fn(|context| match busy::is_on() {
+                    true => accept_now(listener, |listener: std::os::unix::net::UnixListener| {
+                        let (stream, _) = listener.accept()?;
+                        stream.set_nonblocking(true).and_then(|()| UnixStream::from_std(stream))
+                    }),
+                    false => listener.poll_accept(context).map_ok(|(stream, _)| stream),
+                })
+                .await?;
                 let auth = roles.identify(&stream).ok_or(Refusal::NoRole).map(|peer| {
                     let source = Source::Local(peer.uid.unwrap_or_default());
                     AuthState::new(Some(peer), source)
                 });
-                Ok((Box::new(stream), auth))
+                Ok((Box::new(Unprompted(stream)), auth))
             }
             Self::Tcp { listener, needs_credentials, .. } => {
-                let (stream, address) = listener.accept().await?;
+                let (stream, address) = poll_fn(|context| match busy::is_on() {
+                    true => accept_now(listener, |listener: std::net::TcpListener| {
+                        let (stream, address) = listener.accept()?;
+                        stream.set_nonblocking(true)?;
+                        Ok((TcpStream::from_std(stream)?, address))
+                    }),
+                    false => listener.poll_accept(context),
+                })
+                .await?;
                 // These fail only for a peer that has already gone.
                 let _ = stream.set_nodelay(true);
                 let _ = setsockopt(&stream, sockopt::KeepAlive, &true);
                 let _ = setsockopt(&stream, sockopt::TcpKeepIdle, &KEEPALIVE_SECONDS);
                 let peer = (!needs_credentials).then(|| Peer::with(Grant::everywhere(Role::Admin)));
-                Ok((Box::new(stream), Ok(AuthState::new(peer, Source::Address(address.ip())))))
+                Ok((
+                    Box::new(Unprompted(stream)),
+                    Ok(AuthState::new(peer, Source::Address(address.ip()))),
+                ))
             }
         }
     }
+}
+
+fn spawn<H: ConnectionHandler>(serving: impl Future<Output = ()> + Send + 'static) {
+    if H::ANSWERS_WHILE_BUSY {
+        tokio::spawn(busy::allow(serving));
+    } else {
+        tokio::spawn(serving);
+    }
+}
+
+/// Accepts without the runtime, which stands still. Any failure is left for when that runs again.
+fn accept_now<L: From<std::os::fd::OwnedFd>, T>(
+    listener: &impl AsFd,
+    accept: impl FnOnce(L) -> io::Result<T>,
+) -> Poll<io::Result<T>> {
+    let accepted = listener.as_fd().try_clone_to_owned().and_then(|copy| accept(copy.into()));
+    if accepted.is_ok() { Poll::Ready(accepted) } else { Poll::Pending }
 }
 
 fn any_descriptor() -> Option<File> {

@@ -14,6 +14,7 @@ use super::limits::ALLOWANCE_BYTES;
 use super::protocol::{Protocol, Served, refusal_bytes};
 use super::read_ahead::ReadAhead;
 use super::replies::Replies;
+use crate::busy;
 use crate::cache::{
     CacheGuard, Caller, NO_ROOM, Operation, PREFETCH_KEYS, Refusal, Result, SubscriberId, claims,
     executor,
@@ -98,6 +99,10 @@ impl<P: Protocol> Pipeline<P> {
         self.to_skip -= skipped;
         if self.input.len() == 0 {
             return Pause::NeedInput;
+        }
+        // A request that is under way cannot be refused as busy, so it waits for the script's end.
+        if (self.client.is_blocked() || self.client.uncommitted.is_some()) && busy::is_on() {
+            return Pause::Backlog;
         }
         let caller = self.caller();
         self.client.auth.note_use();
@@ -313,7 +318,8 @@ impl<P: Protocol> Pipeline<P> {
     pub fn take_ready_replies(&mut self, context: &mut Context<'_>) -> bool {
         let room = ALLOWANCE_BYTES.max(self.ahead.room_for_replies(&self.client.permit));
         let mut has_moved = false;
-        while self.replies.out.len() < room && self.replies.poll_queued(context) {
+        // Working one out may look at keys.
+        while self.replies.out.len() < room && !busy::is_on() && self.replies.poll_queued(context) {
             has_moved = true;
         }
         has_moved

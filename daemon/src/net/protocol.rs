@@ -14,6 +14,10 @@ pub trait Protocol: Send + 'static {
     /// Whether a pipeline that is too long gets errors, by [`Protocol::skip`], before it is cut off.
     const CAN_SKIP: bool = false;
 
+    /// Whether its connections are polled during a long script. It must then refuse whatever touches keys
+    /// while the guard [is paused](CacheGuard::is_paused).
+    const ANSWERS_WHILE_BUSY: bool = false;
+
     /// Serves the request that `input` starts with, and gives its length. `None` if it has not all
     /// arrived.
     fn serve(&mut self, call: Call<'_, '_>, input: &[u8]) -> Option<(usize, Served)>;

@@ -2,16 +2,21 @@
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest};
+use nix::sys::socket::{ControlMessage, MsgFlags, recv, send, sendmsg};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
+
+use crate::busy;
 
 /// How long a peer that is being cut off may go on sending, so that it can still read why.
 const LINGER: Duration = Duration::from_secs(1);
+/// The most that is read at once during a long script.
+const BUSY_READ_BYTES: usize = 4 << 10;
 
 /// A Unix, TCP or TLS connection.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
@@ -63,6 +68,82 @@ impl Stream for UnixStream {
                 sent => return Poll::Ready(sent),
             }
         }
+    }
+}
+
+/// A socket that also works while the runtime stands still, and so reports none as ready. See [`busy`].
+pub struct Unprompted<S>(pub S);
+
+impl<S: Stream> Stream for Unprompted<S> {
+    fn socket(&self) -> BorrowedFd<'_> {
+        self.0.socket()
+    }
+
+    fn poll_write_with(
+        &self,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+        descriptors: &[OwnedFd; 2],
+    ) -> Poll<io::Result<usize>> {
+        self.0.poll_write_with(context, bytes, descriptors)
+    }
+}
+
+impl<S: Stream> AsyncRead for Unprompted<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if !busy::is_on() {
+            return Pin::new(&mut self.0).poll_read(context, buffer);
+        }
+        let room = buffer.initialize_unfilled_to(buffer.remaining().min(BUSY_READ_BYTES));
+        let read = recv(self.socket().as_raw_fd(), room, MsgFlags::empty());
+        unless_blocked(read).map_ok(|count| buffer.advance(count))
+    }
+}
+
+impl<S: Stream> AsyncWrite for Unprompted<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        if !busy::is_on() {
+            return Pin::new(&mut self.0).poll_write(context, bytes);
+        }
+        unless_blocked(send(self.socket().as_raw_fd(), bytes, MsgFlags::MSG_NOSIGNAL))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        match parts.iter().find(|part| !part.is_empty()) {
+            Some(first) if busy::is_on() => self.poll_write(context, first),
+            _ => Pin::new(&mut self.0).poll_write_vectored(context, parts),
+        }
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.0.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(context)
+    }
+}
+
+fn unless_blocked(result: nix::Result<usize>) -> Poll<io::Result<usize>> {
+    match result {
+        Err(nix::Error::EAGAIN | nix::Error::EINTR) => Poll::Pending,
+        result => Poll::Ready(Ok(result?)),
     }
 }
 

@@ -10,7 +10,7 @@ fn what_is_not_offered_is_named_and_the_connection_goes_on() {
         ("LPUSH k v", "lists"),
         ("SADD k v", "sets"),
         ("XADD k * f v", "streams"),
-        ("EVAL return 0", "scripting"),
+        ("FCALL name 0", "functions"),
         ("CONFIG SET save 1", "unknown subcommand"),
         ("CLIENT TRACKING on", "unknown subcommand"),
         ("SET k v IFEQ old", "syntax error"),

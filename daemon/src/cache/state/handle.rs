@@ -1,15 +1,15 @@
 //! The handle to the cache, and what the daemon's background tasks ask of it.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::Instant;
 
 use localcached_shm_layout::clock;
 use localcached_store::{Block, Urgency, WholeBlock};
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, Semaphore};
 
 use super::shared::State;
-use crate::lock::lock;
 use crate::report::PressureReport;
 use crate::sink::Sinks;
 
@@ -99,6 +99,6 @@ impl Cache {
     }
 
     pub(in crate::cache) fn lock(&self) -> MutexGuard<'_, State> {
-        lock(&self.0.state)
+        self.0.state.lock()
     }
 }

@@ -117,6 +117,11 @@ impl Journal {
         }
     }
 
+    /// What the batch that fills takes.
+    pub fn open_bytes(&self) -> usize {
+        self.open_bytes
+    }
+
     pub fn is_full(&self) -> bool {
         let is_sync = self.durability == Durability::Sync;
         self.open_bytes >= if is_sync { MAX_SYNC_BATCH_BYTES } else { MAX_BATCH_BYTES }

@@ -54,6 +54,7 @@ operations! {
     Connection "connection",
     Administer "administer",
     Lease "lease",
+    Script "script",
 }
 
 /// Reads that the daemon answered. They are counted while the entry is borrowed.
@@ -70,12 +71,20 @@ impl Reads {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Metrics {
     pub socket_reads: Reads,
     pub invalid_keys: u64,
     latencies: [Series; NAMES.len()],
     batches: Series,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let (socket_reads, invalid_keys, batches) = Default::default();
+        let latencies = std::array::from_fn(|_| Series::default());
+        Self { socket_reads, invalid_keys, latencies, batches }
+    }
 }
 
 impl Metrics {

@@ -49,6 +49,8 @@ pub struct State {
     pub sinks: Sinks,
     /// `None` without a tier. The arena then holds every key that there is.
     pub backing: Option<Box<Backing>>,
+    /// Whether a request is halfway through. See [`CacheGuard::pause`](crate::cache::CacheGuard::pause).
+    pub is_paused: bool,
     pub wall_clock: WallClock,
     pub readers: HashMap<ReaderId, Peer>,
     pub metrics: Metrics,
@@ -69,6 +71,7 @@ impl State {
             leases: Leases::default(),
             sinks: Sinks::default(),
             backing: None,
+            is_paused: false,
             wall_clock: WallClock::default(),
             readers: HashMap::new(),
             metrics: Metrics::default(),

@@ -34,7 +34,7 @@ pub(super) struct RespCall<'c, 't> {
     pub(super) out: Out<'c>,
     /// The region that was selected when the command began.
     pub(super) region: &'c str,
-    /// Whether EXEC is running it, so that it can neither wait nor let others in.
+    /// Whether EXEC or a script is running it, so that it can neither wait nor let others in.
     pub(super) is_queued: bool,
 }
 
@@ -48,6 +48,7 @@ pub(super) struct SessionState {
     pub(super) watches: Vec<Watch>,
     pub(super) watched_bytes: usize,
     pub(super) registration: Registration,
+    pub(super) undeclared: Undeclared,
     /// What the latest command has asked for.
     pub(super) then: Then,
 }
@@ -62,6 +63,16 @@ pub(super) struct Multi {
     /// Whether a command was refused while it was being queued.
     pub(super) is_aborted: bool,
     pub(super) changes_pushes: bool,
+}
+
+/// The keys, each after its region, that the current script has used without declaring them.
+#[derive(Default)]
+pub(super) struct Undeclared {
+    /// Those that are loaded for it.
+    pub(super) loaded: Vec<(Box<str>, Box<[u8]>)>,
+    /// Those that ended its latest run, if it may start again.
+    pub(super) lacking: Vec<(Box<str>, Box<[u8]>)>,
+    pub(super) restarts: usize,
 }
 
 /// What the connection does after a command.
@@ -184,8 +195,19 @@ impl<'c, 't> RespCall<'c, 't> {
 
 impl SessionState {
     pub(super) fn new(table: &'static Table<Run>, registration: Registration) -> Self {
-        let (is_resp3, selected, multi, watches, watched_bytes, then) = Default::default();
-        Self { table, is_resp3, selected, multi, watches, watched_bytes, registration, then }
+        let (is_resp3, selected, multi, watches, watched_bytes, undeclared, then) =
+            Default::default();
+        Self {
+            table,
+            is_resp3,
+            selected,
+            multi,
+            watches,
+            watched_bytes,
+            registration,
+            undeclared,
+            then,
+        }
     }
 
     pub(super) fn select(&mut self, region: &str) {

@@ -12,7 +12,7 @@ use super::blocking;
 use super::call::{RespCall, Row, SessionState, Then};
 use super::clients::Clients;
 use super::commands::table::TABLE;
-use super::commands::{multi, pubsub};
+use super::commands::{multi, pubsub, scripts};
 use crate::cache::{CacheGuard, Notice, Operation};
 use crate::command::table::flag;
 use crate::command::{Failure, Out};
@@ -25,6 +25,11 @@ const MAX_INLINE_BYTES: usize = 64 << 10;
 /// Enough for HELLO with credentials and a name.
 const BOUNDS_BEFORE_LOGIN: Bounds =
     Bounds { words: 10, request_bytes: 16 << 10, line_bytes: 16 << 10 };
+
+const BUSY: Failure = Failure::coded(
+    "BUSY",
+    "Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
+);
 
 /// A connection that speaks RESP.
 pub struct Session {
@@ -60,6 +65,7 @@ pub(in crate::front) fn bounds(client: &ClientState) -> Bounds {
 impl Protocol for Session {
     /// Redis libraries send a pipeline again, many times, if it ends without all its replies.
     const CAN_SKIP: bool = true;
+    const ANSWERS_WHILE_BUSY: bool = true;
 
     #[inline]
     fn serve(&mut self, call: Call<'_, '_>, input: &[u8]) -> Option<(usize, Served)> {
@@ -123,9 +129,10 @@ fn serve(mut call: RespCall<'_, '_>, args: Args<'_>) -> Served {
         return Served::Later;
     }
     let (start, table) = (call.out.len(), call.session.table);
-    let command = match table.find(args).and_then(|command| admit(&call, command)) {
+    let command = match table.find(args).and_then(|command| admit(&call, command, args)) {
         Ok(command) => command,
         Err(failure) => {
+            call.session.undeclared = Default::default();
             multi::reject(&mut call, args, failure).write(call.out.bytes());
             return Served::Done(Operation::Malformed);
         }
@@ -141,6 +148,7 @@ fn serve(mut call: RespCall<'_, '_>, args: Args<'_>) -> Served {
         None => {
             let attempt = match command.blocking {
                 Some(how) => blocking::attempt(&mut call, command, args, how),
+                None if command.is(flag::RUNS_SCRIPT) => scripts::attempt(&mut call, command, args),
                 None => {
                     let keys = command.key_uses(call.region, args);
                     call.execute(command.need(), keys, |call| call.run(command, args))
@@ -169,7 +177,11 @@ fn serve(mut call: RespCall<'_, '_>, args: Args<'_>) -> Served {
 
 /// The checks that come before a command runs or is queued.
 #[inline]
-fn admit(call: &RespCall<'_, '_>, command: &'static Row) -> Result<&'static Row, Failure> {
+fn admit(
+    call: &RespCall<'_, '_>,
+    command: &'static Row,
+    args: Args<'_>,
+) -> Result<&'static Row, Failure> {
     if call.client.auth.needs_login() && !command.is(flag::BEFORE_AUTH) {
         return Err(Failure::NO_AUTH);
     }
@@ -183,7 +195,10 @@ fn admit(call: &RespCall<'_, '_>, command: &'static Row) -> Result<&'static Row,
             command.name
         )));
     }
-    Ok(command)
+    if call.guard.is_paused() && !command.is(flag::WHILE_BUSY) {
+        return Err(BUSY);
+    }
+    if command.is(flag::RUNS_SCRIPT) { scripts::route(call, command, args) } else { Ok(command) }
 }
 
 fn protocol_error(error: Error, needs_login: bool) -> Failure {

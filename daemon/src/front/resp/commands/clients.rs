@@ -9,12 +9,15 @@ pub(super) const COMMANDS: &[Row] =
 const CLIENT: &[Row] = &[
     row("client|id", 2, Operation::Connection, |call, _| {
         call.out.integer(call.session.registration.id)
-    }),
-    row("client|getname", 2, Operation::Connection, getname),
-    row("client|setname", 3, Operation::Connection, setname).flags(flag::CHANGES_SESSION),
-    row("client|setinfo", 4, Operation::Connection, setinfo).flags(flag::CHANGES_SESSION),
-    row("client|info", 2, Operation::Connection, info),
-    row("client|list", -2, Operation::Connection, list).flags(flag::SLOW),
+    })
+    .flags(flag::NO_SCRIPT),
+    row("client|getname", 2, Operation::Connection, getname).flags(flag::NO_SCRIPT),
+    row("client|setname", 3, Operation::Connection, setname)
+        .flags(flag::CHANGES_SESSION | flag::NO_SCRIPT),
+    row("client|setinfo", 4, Operation::Connection, setinfo)
+        .flags(flag::CHANGES_SESSION | flag::NO_SCRIPT),
+    row("client|info", 2, Operation::Connection, info).flags(flag::NO_SCRIPT),
+    row("client|list", -2, Operation::Connection, list).flags(flag::SLOW | flag::NO_SCRIPT),
     row("client|help", 2, Operation::Connection, help),
 ];
 

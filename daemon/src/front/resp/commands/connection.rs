@@ -12,9 +12,9 @@ use crate::credentials::Denied;
 use crate::net::client::ClientState;
 
 /// They can change who the peer is, which holds for a whole turn.
-const LOGGING_IN: u32 = flag::BEFORE_AUTH | flag::SLOW;
+const LOGGING_IN: u32 = flag::BEFORE_AUTH | flag::WHILE_BUSY | flag::SLOW;
 const AT_ANY_TIME: u32 =
-    flag::BEFORE_AUTH | flag::NEVER_QUEUED | flag::WHILE_SUBSCRIBED | flag::SLOW;
+    flag::BEFORE_AUTH | flag::NEVER_QUEUED | flag::WHILE_SUBSCRIBED | flag::WHILE_BUSY | flag::SLOW;
 
 pub(super) const COMMANDS: &[Row] = &[
     row("hello", -1, Operation::Auth, hello).flags(LOGGING_IN | flag::CHANGES_PUSHES),

@@ -76,7 +76,13 @@ fn describe(out: &mut Out<'_>, command: &Row) -> Replied {
     let is_read = command.role == Role::Reader;
     let flags = [
         ("write", !is_read && command.operation != Operation::Publish),
-        ("readonly", is_read && command.has_keys() && command.operation != Operation::Transaction),
+        (
+            "readonly",
+            is_read
+                && command.has_keys()
+                && command.operation != Operation::Transaction
+                && !command.is(flag::MAY_WRITE),
+        ),
         ("pubsub", matches!(command.operation, Operation::Publish | Operation::Subscribe)),
         ("blocking", command.blocking.is_some()),
         ("movablekeys", command.key_count_at > 0),

@@ -12,5 +12,6 @@ mod prelude;
 pub(super) mod pubsub;
 mod regions;
 mod scans;
+pub(super) mod scripts;
 mod server;
 pub(super) mod table;

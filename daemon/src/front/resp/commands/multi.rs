@@ -12,14 +12,15 @@ use crate::front::resp::call::{Multi, Run};
 use crate::net::limits::ALLOWANCE_BYTES;
 
 pub(super) const COMMANDS: &[Row] = &[
-    row("multi", 1, Operation::Transaction, multi).flags(flag::NEVER_QUEUED),
+    row("multi", 1, Operation::Transaction, multi).flags(flag::NEVER_QUEUED | flag::WHILE_BUSY),
     row("exec", 1, Operation::Transaction, exec).flags(flag::NEVER_QUEUED),
-    row("discard", 1, Operation::Transaction, discard).flags(flag::NEVER_QUEUED),
+    row("discard", 1, Operation::Transaction, discard).flags(flag::NEVER_QUEUED | flag::WHILE_BUSY),
     row("watch", -2, Operation::Transaction, watch)
         .keys(1, -1, 1)
         .uses(uses::PRESENCE)
         .flags(flag::NEVER_QUEUED),
-    row("unwatch", 1, Operation::Transaction, unwatch).flags(flag::CHANGES_SESSION),
+    row("unwatch", 1, Operation::Transaction, unwatch)
+        .flags(flag::CHANGES_SESSION | flag::NO_SCRIPT | flag::WHILE_BUSY),
 ];
 
 /// What the queued commands may take, besides the last. A connection's watches may take as much.
@@ -136,7 +137,8 @@ fn run_all<'c, 'a: 'c>(
     for (command, args, region) in queued {
         call.region = region;
         // Leaving a read out changes nothing, where leaving a write out would split the transaction.
-        let is_read = command.role == Role::Reader && !command.is(flag::CHANGES_SESSION);
+        let is_read =
+            command.role == Role::Reader && !command.is(flag::CHANGES_SESSION | flag::MAY_WRITE);
         if is_read && call.out.room() == 0 {
             call.out.end(call.out.len(), Err(NO_ROOM.into()));
         } else if is_read && began.elapsed() > MAX_READING_TIME {

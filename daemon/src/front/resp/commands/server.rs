@@ -22,7 +22,7 @@ pub(super) const COMMANDS: &[Row] = &[
 ];
 
 const CONFIG: &[Row] = &[
-    row("config|get", -3, Operation::Stats, config_get).flags(flag::SLOW),
+    row("config|get", -3, Operation::Stats, config_get).flags(flag::SLOW | flag::NO_SCRIPT),
     row("config|help", 2, Operation::Stats, help),
 ];
 

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use super::{clients, connection, multi, pubsub, regions, scans, server};
+use super::{clients, connection, multi, pubsub, regions, scans, scripts, server};
 use crate::command::FAMILIES;
 use crate::command::table::Table;
 use crate::front::resp::call::{Row, Run};
@@ -12,6 +12,7 @@ const GROUPS: &[(&str, &[Row])] = &[
     ("generic", scans::COMMANDS),
     ("generic", regions::FLUSHES),
     ("transactions", multi::COMMANDS),
+    ("scripting", scripts::COMMANDS),
     ("pubsub", pubsub::COMMANDS),
     ("connection", connection::COMMANDS),
     ("connection", clients::COMMANDS),

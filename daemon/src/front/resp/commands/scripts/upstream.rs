@@ -1,0 +1,59 @@
+//! Hands a script to an upstream that runs commands, as one command with its declared keys. The
+//! tier holds it to the caller's region and role.
+
+use std::time::Instant;
+
+use localcached_script::{Host, Stop};
+
+use super::cache::{script_of, with_engine};
+use super::clock;
+use crate::cache::{Delegation, Effect};
+use crate::command::Command;
+use crate::front::resp::call::Run;
+use crate::front::resp::commands::prelude::*;
+
+const READING: Row =
+    Command::new("eval_ro", -3, Operation::Script, Run::Keys(|_, _, _| Err(NEVER_HERE)))
+        .counted_keys(2, false)
+        .flags(flag::REDIS)
+        .uses(|key, _, _| key.delegation(Delegation::Always))
+        .rewritten(|args, words| spell("EVAL_RO", args, words));
+
+static FOR_READER: Row = READING;
+/// A script's reply does not tell whether it wrote.
+static FOR_WRITER: Row = READING
+    .role(Role::Writer)
+    .uses(|key, _, _| key.effect(Effect::AlwaysWritten))
+    .rewritten(|args, words| spell("EVAL", args, words));
+
+const NEVER_HERE: Failure = Failure::coded("ERR", "this script must run on the upstream");
+
+/// The row that runs the script. One without keys runs here, where it reaches none.
+pub(in crate::front::resp) fn route(
+    call: &RespCall<'_, '_>,
+    command: &'static Row,
+    args: Args<'_>,
+) -> Result<&'static Row, Failure> {
+    if !call.guard.has_delegate() || command.key_places(args).next().is_none() {
+        return Ok(command);
+    }
+    let may_write = command.is(flag::MAY_WRITE) && call.guard.peer().grant.role >= Role::Writer;
+    Ok(if may_write { &FOR_WRITER } else { &FOR_READER })
+}
+
+/// The source is always sent, since the upstream may not have the script.
+fn spell(name: &str, args: Args<'_>, words: &mut [Vec<u8>]) -> Replied {
+    let (script, _) =
+        with_engine(|engine| script_of(engine, args, &mut Compiling(Instant::now())))?;
+    (words[0], words[1]) = (name.into(), script.body.to_vec());
+    Ok(())
+}
+
+/// The host of a script that is only compiled here, since this time.
+struct Compiling(Instant);
+
+impl Host for Compiling {
+    fn check(&mut self) -> Result<(), Stop> {
+        clock::check_limit(self.0)
+    }
+}
