@@ -24,6 +24,9 @@ pub(super) const COMMANDS: &[Command] = &[
     }),
 ];
 
+/// Folds a source of BITOP into the result, which is at least as long.
+type Combine = fn(&mut [u8], &[u8]);
+
 /// A bit's place, given in units of so many bits. It lies within the longest value.
 fn offset(keys: &Transaction<'_>, text: &[u8], unit: usize) -> Result<usize, Failure> {
     localcached_syntax::integer(text)
@@ -125,7 +128,7 @@ fn bitpos(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Repl
 
 fn bitop(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
     let (key, names) = (args.at(2), args.from(3));
-    let (start, combine): (u8, fn(&mut [u8], &[u8])) = match &*Word::of(args.at(1)) {
+    let (start, combine): (u8, Combine) = match &*Word::of(args.at(1)) {
         b"and" => (u8::MAX, |result, source| {
             result[source.len()..].fill(0);
             result.iter_mut().zip(source).for_each(|(to, from)| *to &= from);
