@@ -1,4 +1,4 @@
-"""The client libraries of a released commit, and today's. No daemon is built here."""
+"""The client libraries and the daemon of a released commit, and today's libraries."""
 
 import functools
 import json
@@ -130,6 +130,9 @@ class Release(Version):
         for binding in ("c", "python"):
             manifest = f"client-lib/{binding}/Cargo.toml"
             self._edit(manifest, r'^(\[lib\]\nname = "\w+)', rf"\1_{self.name}")
+        # Nor has the daemon's, which would take the place of today's.
+        with (self.source / "daemon/Cargo.toml").open("a") as manifest:
+            manifest.write(f'\n[[bin]]\nname = "localcached_{self.name}"\npath = "src/main.rs"\n')
         # The clients are built faster without optimisation, and the tests wait for the daemon.
         self._edit("Cargo.toml", r"^localcached-.*\.opt-level.*\n", "")
 
@@ -144,6 +147,11 @@ class Release(Version):
         text, count = re.subn(pattern, replacement, path.read_text(), flags=re.MULTILINE)
         assert count > 0, f"{path} has nothing like {pattern}"
         path.write_text(text)
+
+    @functools.cached_property
+    def daemon(self) -> Path:
+        built = artifacts("build", "--locked", "--bin", f"localcached_{self.name}", cwd=self.source)
+        return Path(built[-1]["executable"])
 
     def build_rust_tests(self, daemon: Path) -> Path:
         # All the default members are selected, so each dependency has the features of today's build.
