@@ -45,7 +45,7 @@ enum Step {
 
 impl Step {
     /// `node` must lie in `item`.
-    #[inline]
+    #[inline(always)]
     fn of(item: &[u8], node: Node<'_>, field: &[u8], position: u64) -> Option<Self> {
         if !node.is_leaf() {
             return Some(Self::Below {

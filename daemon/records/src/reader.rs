@@ -9,6 +9,8 @@ use crate::table::Table;
 use crate::text::{Text, blanks_len, marks_len};
 use crate::{Error, Format, Record, Settings, Step};
 
+const DAMAGED_HEADING: &str = r#"an export must start with its heading as it was written, such as {"localcached_export":1}; for any other file, give --key-field"#;
+
 /// The records of one file.
 pub struct Reader<R> {
     text: Text<R>,
@@ -39,7 +41,10 @@ impl<R: Read> Reader<R> {
         let format = settings.format.unwrap_or_else(|| format_of(start));
         let mut notes = table_flags_unused(settings, format);
         let key_field = settings.key_field.as_deref().filter(|name| !name.trim().is_empty());
-        let needed = || Error("name the field that holds each key with --key-field".into());
+        let needed = || match memchr::memmem::find(start, b"\"localcached_export\"") {
+            Some(_) => Error(DAMAGED_HEADING.into()),
+            None => Error("name the field that holds each key with --key-field".into()),
+        };
         let key_field = key_field.ok_or_else(needed);
         let body = match format {
             Format::Export => {

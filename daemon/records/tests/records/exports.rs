@@ -101,6 +101,7 @@ fn a_missing_or_damaged_line_and_a_later_version_are_noticed() {
     assert_like(&edited("\"1\"", "{\"base64\":\"?\"}"), &["2! …invalid base64", "b 2"]);
     let orphan = r#""hash","continues":true,"fields":[["f","v"]]"#;
     assert_like(&edited(r#""raw","value":"1""#, orphan), &["2! it continues a hash", "b 2"]);
+    assert_like(&edited("export\":1", "export\":1.0"), &["stop: an export must start with"]);
     assert_like(&edited("export\":1", "export\":3"), &["stop: line 1: …version 3"]);
 }
 
