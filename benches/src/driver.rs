@@ -207,7 +207,8 @@ impl Driver {
     }
 }
 
-fn encode_resp(out: &mut Vec<u8>, words: &[&[u8]]) -> Result<()> {
+/// Appends a command of the Redis protocol.
+pub fn encode_resp(out: &mut Vec<u8>, words: &[&[u8]]) -> Result<()> {
     write!(out, "*{}\r\n", words.len())?;
     for word in words {
         write!(out, "${}\r\n", word.len())?;
