@@ -34,13 +34,16 @@ pub(super) fn block_until_ready(
 ) -> io::Result<bool> {
     let _guard = CancelGuard::new();
     let events = if to_write { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
-    let (start, mut left) = (Instant::now(), timeout);
+    // A poller's look needs no clock.
+    let (start, mut left) = ((!timeout.is_zero()).then(Instant::now), timeout);
     loop {
         let millis = left.min(OWNERSHIP_CHECK).as_micros().div_ceil(1000);
         let millis = PollTimeout::try_from(millis).unwrap_or(PollTimeout::MAX);
         match poll(&mut [PollFd::new(socket.as_fd(), events)], millis) {
             Ok(1..) => return Ok(true),
-            Ok(_) | Err(Errno::EINTR) => left = timeout.saturating_sub(start.elapsed()),
+            Ok(_) | Err(Errno::EINTR) => {
+                left = start.map_or(left, |start| timeout.saturating_sub(start.elapsed()))
+            }
             Err(errno) => return Err(errno.into()),
         }
         if left.is_zero() {

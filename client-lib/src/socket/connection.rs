@@ -127,7 +127,7 @@ impl Connection {
         let to_send = self.outbox.len();
         while self.whole_frames < replies {
             let advanced = match self.flush() {
-                Ok(()) => self.wait_for_reply(endpoint).await,
+                Ok(()) => self.wait_for_reply(endpoint.mode, endpoint.timeout).await,
                 Err(error) => Err(error),
             };
             let error = match advanced {
@@ -153,8 +153,12 @@ impl Connection {
     }
 
     /// Its second half, for a reply that is likely to come soon.
-    pub(super) async fn wait_for_reply(&mut self, endpoint: &Endpoint) -> Result<bool> {
-        self.wait_and_receive(endpoint.mode, endpoint.timeout, self.poll_limit).await
+    pub(super) async fn wait_for_reply(
+        &mut self,
+        mode: WaitMode,
+        timeout: Duration,
+    ) -> Result<bool> {
+        self.wait_and_receive(mode, timeout, self.poll_limit).await
     }
 
     #[cfg(feature = "bindings")]

@@ -76,7 +76,8 @@ impl Pool {
         self.follow_unanswered().await?;
         #[cfg(feature = "bindings")]
         self.endpoint.mode.announce(Pause::Turn).await;
-        let (_permit, shortened) = self.queue_for(Resource::RoundTrip).await?;
+        let (_permit, left) = self.queue_for(Resource::RoundTrip).await?;
+        let shortened = left.map(|left| self.endpoint.with_timeout(left));
         let endpoint = shortened.as_ref().unwrap_or(&self.endpoint);
         loop {
             let (mut connection, was_pooled) = self.take(endpoint).await?;
@@ -141,13 +142,15 @@ impl Pool {
         if matches!(self.endpoint.mode, WaitMode::Stepped) {
             return self.unanswered_stepwise(most).await.or_else(|error| self.observe(Err(error)));
         }
-        let (_permit, shortened) = self.queue_for(Resource::Unanswered).await?;
+        let (_permit, left) = self.queue_for(Resource::Unanswered).await?;
         let mut held = Held { writes: self.unanswered.take(), _permit };
-        let waited = held.writes.wait(shortened.as_ref().unwrap_or(&self.endpoint), most()).await;
+        let Endpoint { mode, timeout, .. } = self.endpoint;
+        let waited = held.writes.wait(mode, left.unwrap_or(timeout), most()).await;
         waited.or_else(|error| self.observe(Err(error))).map(|()| held)
     }
 
     /// It holds nothing while it is paused, since its event loop may be blocked by another call that needs the writes.
+    /// The other modes hold on to them, since a wait can last [`REPLIES_CHECK`] too long if another call takes its replies.
     #[cfg(feature = "bindings")]
     async fn unanswered_stepwise(&self, most: impl Fn() -> usize) -> Result<Held<'_>> {
         let (start, generation) = (Instant::now(), Generation::current());
@@ -155,12 +158,7 @@ impl Pool {
             let mut watched = None;
             if let Some(_permit) = self.acquire(Resource::Unanswered, Duration::ZERO).await {
                 let mut held = Held { writes: self.unanswered.take(), _permit };
-                if held
-                    .writes
-                    .wait(&self.endpoint.with_timeout(Duration::ZERO), most())
-                    .await
-                    .is_ok()
-                {
+                if held.writes.wait(WaitMode::Stepped, Duration::ZERO, most()).await.is_ok() {
                     return Ok(held);
                 }
                 let connection = held.writes.connection().as_ref();
@@ -178,13 +176,13 @@ impl Pool {
         Err(Error::new(ErrorKind::Internal, "the call was begun before a fork, by the parent"))
     }
 
-    /// Also gives the endpoint to use, if the wait has shortened its timeout.
-    async fn queue_for(&self, resource: Resource) -> Result<(Permit<'_>, Option<Endpoint>)> {
+    /// Also gives what is left of the timeout, if the wait counts toward it.
+    async fn queue_for(&self, resource: Resource) -> Result<(Permit<'_>, Option<Duration>)> {
         let start = Instant::now();
         let permit = self.acquire(resource, self.endpoint.timeout).await.ok_or_else(|| {
             Error::new(ErrorKind::Timeout, "the daemon did not answer earlier calls in time")
         })?;
-        Ok((permit, self.time_left(start).map(|left| self.endpoint.with_timeout(left))))
+        Ok((permit, self.time_left(start)))
     }
 
     /// Queues for a resource. `None` after `timeout`.

@@ -6,9 +6,11 @@
 use std::mem;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
 
 use super::connection::Connection;
 use super::endpoint::Endpoint;
+use super::wait::WaitMode;
 use crate::error::{Error, Result};
 use crate::process::{ForkSafe, Generation};
 
@@ -78,7 +80,7 @@ impl Writes<'_> {
     ) -> Result<()> {
         loop {
             if self.state.is_cut_off {
-                self.wait(endpoint, 0).await?;
+                self.wait(endpoint.mode, endpoint.timeout, 0).await?;
                 (self.state.connection, self.state.is_cut_off) = (None, false);
             }
             let is_new = self.state.connection.is_none();
@@ -91,7 +93,7 @@ impl Writes<'_> {
             self.home.any.store(true, Relaxed);
             if connection.flush().is_ok() && !connection.is_closed() {
                 self.state.count += 1;
-                self.wait(endpoint, MAX_UNANSWERED).await?;
+                self.wait(endpoint.mode, endpoint.timeout, MAX_UNANSWERED).await?;
                 self.home.sent.fetch_add(1, Relaxed);
                 return Ok(());
             }
@@ -105,7 +107,12 @@ impl Writes<'_> {
     }
 
     /// Waits until all is sent, and no more than `most` writes are unanswered or have been lost with the connection.
-    pub(super) async fn wait(&mut self, endpoint: &Endpoint, most: usize) -> Result<()> {
+    pub(super) async fn wait(
+        &mut self,
+        mode: WaitMode,
+        timeout: Duration,
+        most: usize,
+    ) -> Result<()> {
         let State { connection: slot, is_cut_off, count, failure, .. } = &mut self.state;
         let mut note = |error, writes| failure.get_or_insert((error, 0)).1 += writes;
         while let Some(connection) = slot
@@ -113,7 +120,7 @@ impl Writes<'_> {
         {
             let advanced = match connection.flush() {
                 Ok(()) if *count <= most && !connection.has_unsent() => break,
-                Ok(()) => connection.wait_for_reply(endpoint).await,
+                Ok(()) => connection.wait_for_reply(mode, timeout).await,
                 Err(error) => Err(error),
             };
             for reply in connection.take_frames() {
