@@ -24,7 +24,7 @@ pub struct CacheGuard<'a> {
     pub(super) peer: &'a Peer,
     pub(super) state: MutexGuard<'a, State>,
     pub(super) now: Time,
-    began: Instant,
+    due: Instant,
     /// When the current request started.
     request_start: Instant,
     requests: u64,
@@ -33,7 +33,8 @@ pub struct CacheGuard<'a> {
 impl<'a> CacheGuard<'a> {
     pub fn new(cache: &'a Cache, peer: &'a Peer) -> Self {
         let (state, began) = (cache.lock(), Instant::now());
-        Self { cache, peer, state, now: clock::now(), began, request_start: began, requests: 0 }
+        let due = began + BATCH_TIME;
+        Self { cache, peer, state, now: clock::now(), due, request_start: began, requests: 0 }
     }
 
     pub fn peer(&self) -> &'a Peer {
@@ -156,7 +157,7 @@ impl<'a> CacheGuard<'a> {
     /// request, which is to come before the rest.
     #[inline]
     pub fn is_overdue(&self) -> bool {
-        self.request_start > self.began + BATCH_TIME || self.state.blocked.has_woken
+        self.request_start > self.due || self.state.blocked.has_woken
     }
 
     /// [`CacheGuard::count`] for a request whose reply is pending. Call the result once it is ready.

@@ -66,10 +66,14 @@ impl Call<'_, '_> {
     #[inline]
     pub fn write(&mut self, op: Op<'_>, encode: impl Encode<Outcome>) -> Attempt {
         let region = self.region;
-        self.execute(Need::Write, std::iter::once(&op).map(|op| ops::key_use(region, op)), |call| {
+        let run = |call: &mut Self| {
             let answer = ops::submit(&mut call.guard.transaction(region, Role::Writer)?, &op);
             call.answer(answer, encode)
-        })
+        };
+        if executor::is_needless(self.guard) {
+            return Poll::Ready(run(self));
+        }
+        self.execute(Need::Write, std::iter::once(&op).map(|op| ops::key_use(region, op)), run)
     }
 
     /// Replies to a write, now or once it is answered.
