@@ -45,7 +45,7 @@ test-layered: test-daemon
 	$(WITH_DAEMON) cargo test --locked --test layered
 
 test-instructions: test-daemon
-	@.ci/install-packages valgrind
+	@.ci/install-packages valgrind redis-server
 	$(WITH_DAEMON) cargo test --locked --release -p localcached-client --test instructions
 
 test-c: test-daemon

@@ -4,23 +4,25 @@
 //! Under callgrind the kernel reads the clock, so a count leaves out the vDSO's instructions.
 
 use std::hint::black_box;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use localcached_client::{Client, Format, SetOptions, Value};
+use localcached_client::{Client, ConnectOptions, Format, SetOptions, Value};
 
 const READS: usize = 64_000;
 /// Each case, and the most instructions for one read with its loop. They are about a tenth above
 /// the counts on x86-64, to leave room for another compiler.
-const BUDGETS: [(&str, usize); 19] = [
+const BUDGETS: [(&str, usize); 20] = [
     ("everyday", 245),
     ("everyday into", 285),
     ("everyday, 20-byte key", 230),
     ("everyday, 75-byte key", 275),
     ("everyday, 100-byte key", 305),
     ("everyday, two regions", 245),
+    ("everyday, upstream", 245),
     ("get", 160),
     ("get_into", 195),
     ("1 KiB into", 520),
@@ -36,9 +38,9 @@ const BUDGETS: [(&str, usize); 19] = [
     ("field", 940),
 ];
 
-struct Daemon(Child);
+struct Server(Child);
 
-impl Drop for Daemon {
+impl Drop for Server {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();
@@ -47,7 +49,7 @@ impl Drop for Daemon {
 
 fn main() {
     if let (Ok(case), Ok(socket)) = (env::var("COUNTED_CASE"), env::var("COUNTED_SOCKET")) {
-        return read(&case, &Client::connect(socket).unwrap());
+        return read(&case, &socket);
     }
     let counts = BUDGETS.map(|(case, budget)| {
         let count = count(case);
@@ -61,7 +63,9 @@ fn main() {
 fn count(case: &str) -> usize {
     let folder = tempfile::tempdir().unwrap();
     let (socket, profile) = (folder.path().join("socket"), folder.path().join("profile"));
-    let _daemon = start_daemon(&socket);
+    let upstream = (case == "everyday, upstream").then(|| folder.path().join("redis"));
+    let _redis = upstream.as_deref().map(start_redis);
+    let _daemon = start_daemon(&socket, upstream.as_deref());
     let status = Command::new("valgrind")
         .args(["-q", "--tool=callgrind", "--collect-atstart=no"])
         .arg("--toggle-collect=instructions::counted_loop*")
@@ -76,20 +80,37 @@ fn count(case: &str) -> usize {
     total.parse::<usize>().unwrap() / READS
 }
 
-fn start_daemon(socket: &Path) -> Daemon {
+fn start_redis(socket: &Path) -> Server {
+    let mut command = Command::new("redis-server");
+    command.args(["--port", "0", "--save", "", "--unixsocket"]).arg(socket).stdout(Stdio::null());
+    start(&mut command, || UnixStream::connect(socket).is_ok())
+}
+
+fn start_daemon(socket: &Path, upstream: Option<&Path>) -> Server {
     let binary = env::var_os("DAEMON_BINARY").expect("run `make test-instructions`");
     let mut command = Command::new(binary);
     command.args(["--log-level", "warn", "--max-memory", "4MiB", "--socket"]).arg(socket);
-    let (daemon, start) = (Daemon(command.spawn().unwrap()), Instant::now());
-    while Client::connect(socket).is_err() {
-        assert!(start.elapsed() < Duration::from_secs(60), "the daemon did not start");
+    if let Some(upstream) = upstream {
+        // So long that no stall of the machine brings the freshness deadline near.
+        command.args(["--max-staleness", "60s", "--upstream"]);
+        command.arg(format!("redis+unix://{}", upstream.display()));
+    }
+    start(&mut command, || Client::connect(socket).and_then(|client| client.get("a:b:c")).is_ok())
+}
+
+fn start(command: &mut Command, is_ready: impl Fn() -> bool) -> Server {
+    let child = command.spawn().expect("run `make test-instructions`");
+    let (server, start) = (Server(child), Instant::now());
+    while !is_ready() {
+        assert!(start.elapsed() < Duration::from_secs(60), "{command:?} did not start");
         thread::sleep(Duration::from_millis(10));
     }
-    daemon
+    server
 }
 
 /// An everyday read is of an entry with a deadline, in a named region.
-fn read(case: &str, client: &Client) {
+fn read(case: &str, socket: &str) {
+    let client = Client::connect(socket).unwrap();
     let is_everyday = case.starts_with("everyday");
     let other_region = client.region("other").unwrap();
     let cache = &match case {
@@ -123,6 +144,12 @@ fn read(case: &str, client: &Client) {
         if case == "everyday, two regions" {
             other_region.set_with(key, [7; 128], Format::Raw, options).unwrap();
         }
+    }
+    // With an upstream a write leaves no copy. Reads that the daemon answers load one, and heat it.
+    if case == "everyday, upstream" {
+        let options = ConnectOptions::new().socket(socket).shared_memory(false);
+        let remote = Client::connect_with(&options).unwrap().region("named").unwrap();
+        (0..8).for_each(|_| assert!(remote.get(key).unwrap().is_some()));
     }
     let mut buffer = Vec::new();
     let is_right = |value: Option<Value>| value.is_some_and(|value| value[0] == 7);
