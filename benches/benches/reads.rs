@@ -49,6 +49,8 @@ fn everyday() -> Result<()> {
             at_most(&what, rounds.ratio(ours, UNSHARED), *target);
         }
     }
+    let (column, rounds, target) = &columns[1];
+    at_most(&format!("{column}: {HUGE}, in HashMap reads"), rounds.ratio(HUGE, UNSHARED), *target);
     Ok(())
 }
 
@@ -61,7 +63,9 @@ fn measure_everyday(keys: usize) -> Result<Rounds> {
     let _upstream = Server::start(Kind::Valkey, &["--bind", "127.0.0.1", "--port", &port])?;
     let start = |flags: &[&str]| Server::start(Kind::Localcached, flags);
     let url = format!("redis://127.0.0.1:{port}");
-    let daemons = [start(&[])?, start(&[])?, start(&["--upstream", &url])?];
+    let daemons =
+        [start(&[])?, start(&[])?, start(&["--upstream", &url])?, start(&["--huge-pages"])?];
+    let huge = filled_region(&daemons[3].client(true)?, "billing", &pairs)?;
     let one = filled_region(&daemons[0].client(true)?, "billing", &pairs)?;
     let near = filled_region(&daemons[2].client(true)?, "billing", &pairs)?;
 
@@ -84,6 +88,10 @@ fn measure_everyday(keys: usize) -> Result<Rounds> {
         (MOKA, maps::moka(entries, TTL)),
     ];
     let mut readers = Vec::from(in_process.map(reader));
+    if keys > 1_000 {
+        std::thread::sleep(MOVING_TIME);
+        readers.insert(4, reader((HUGE, maps::get::<HITS, LEN>(&huge))));
+    }
     let valkey = Server::start(Kind::Valkey, &[])?;
     valkey.driver()?.fill_with::<LEN>(entries)?;
     let read_all = maps::over_socket(valkey.driver()?);
@@ -91,7 +99,7 @@ fn measure_everyday(keys: usize) -> Result<Rounds> {
 
     let rounds = Rounds::of(&mut readers, EVERYDAY_ROUNDS);
     if keys == 200_000 {
-        readers.retain(|reader| ![TWO_REGIONS, UPSTREAM].contains(&reader.name));
+        readers.retain(|reader| ![TWO_REGIONS, UPSTREAM, HUGE].contains(&reader.name));
         readers.push(reader(("the timer alone", Box::new(|_| ()))));
         percentiles(&mut readers)?;
     }
