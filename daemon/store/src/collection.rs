@@ -6,6 +6,7 @@ use localcached_shm_layout::item::{self, MAX_VALUE_BYTES};
 use localcached_shm_layout::key::{Key, MAX_KEY_BYTES};
 use localcached_shm_layout::{Format, Offset, Time, Version};
 
+use crate::allowance::Allowance;
 use crate::hash::field_bytes;
 use crate::items::{item_at, root_of, value_of};
 use crate::store::{Entry, PutError, Store};
@@ -90,14 +91,20 @@ impl Store {
     /// Refuses, before anything is evicted, to add what would not fit beside what a key holds.
     pub(crate) fn check_room_beside(
         &self,
-        held_bytes: usize,
-        added: usize,
-        ceiling: usize,
+        key: &Key<'_>,
+        (held_bytes, added): (usize, usize),
+        Allowance { ceiling, may_overdraw }: Allowance,
+        now: Time,
     ) -> Result<(), PutError> {
+        let excess = (self.used_bytes() + added).saturating_sub(ceiling);
+        if excess == 0 || may_overdraw {
+            return Ok(());
+        }
+        let protected = self.index.find(self.words(), key).map(|found| found.offset);
         let both = held_bytes + added;
         let least =
-            || self.unevictable_bytes() + self.retired.pinned_cost() + both + both / SLACK_SHARE;
-        let cannot_fit = self.used_bytes() + added > ceiling && least() > ceiling;
+            self.unevictable_bytes() + self.retired.pinned_cost() + both + both / SLACK_SHARE;
+        let cannot_fit = least > ceiling || self.mode_forbids_freeing(excess, protected, now);
         if cannot_fit { Err(PutError::NoRoom) } else { Ok(()) }
     }
 

@@ -21,14 +21,16 @@
 //! | `store` | Get, put, remove and scan entries. |
 //! | `collection`, `hash`, `ordered` | Collections: hashes and sets, and lists and sorted sets. |
 //! | `regions`, `reserved` | Regions, and the items that they and hashes keep for themselves. |
-//! | `room`, `pins` | Stay within the budget. |
+//! | `room`, `allowance`, `pins` | Stay within the budget. |
 //! | `maintenance` | Expiry and other background work. |
+//! | `removals` | Log the keys that expire or are evicted. |
 //! | `prefetch`, `huge_pages`, `report` | Hints for speed, and statistics. |
 //!
 //! A [`Store::put`] gets a free chunk from `room`, which evicts if it must. It fills the chunk,
 //! points the key's slot at it, and *retires* the old chunk. That chunk is freed later, with a
 //! batch of others, if no reader has it pinned.
 
+mod allowance;
 mod blocks;
 mod collection;
 mod geometry;
@@ -45,6 +47,7 @@ mod prefetch;
 mod readers;
 mod reclaim;
 mod regions;
+mod removals;
 mod report;
 mod reserved;
 mod room;
@@ -66,9 +69,11 @@ pub use localcached_shm_layout::key::{Key, MAX_KEY_BYTES};
 pub use localcached_shm_layout::{Format, Region, Time, Version};
 pub use maintenance::Urgency;
 pub use ordered::Ordered;
+pub use policy::Eviction;
 pub use prefetch::{PREFETCH_KEYS, PREFETCH_STRETCHES};
 pub use readers::{ReaderId, ReaderReport};
 pub use regions::{MAX_REGIONS, RegionCounts};
+pub use removals::{MAX_REMOVAL_LOG_BYTES, RemovalCause, Removals};
 pub use report::{ClassReport, Counts, MemoryReport, Report};
 pub use segment::Handle;
 pub use store::{Config, Entry, PutError, SCAN_CURSORS, Store};

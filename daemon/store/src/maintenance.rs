@@ -9,6 +9,7 @@ use crate::items::{deadline_at, item_at};
 use crate::policy;
 use crate::prefetch::PREFETCH_KEYS;
 use crate::readers::ReaderId;
+use crate::removals::RemovalCause;
 use crate::room::EvictionCause;
 use crate::slabs::{Compaction, SlabId};
 use crate::store::Store;
@@ -125,6 +126,9 @@ impl Store {
                 if !self.is_purged(item) {
                     self.counts.expired += 1;
                     self.regions.counts_mut(item.shape().region()).expired += 1;
+                    if let Some(log) = &mut self.removals {
+                        log.push(item, RemovalCause::Expired);
+                    }
                 }
                 self.unlink(self.locate(offset));
             }

@@ -8,6 +8,7 @@ use localcached_shm_layout::key::MAX_KEY_BYTES;
 use localcached_shm_layout::sync::Ordering;
 use localcached_shm_layout::{Region, Time, Version};
 
+use crate::allowance::Allowance;
 use crate::store::{PutError, Store};
 
 /// The numbers below this are for users' regions.
@@ -105,7 +106,7 @@ impl Store {
         let key = self.hasher.key(Region::DIRECTORY, name);
         debug_assert!(self.index.find(self.words(), &key).is_none());
         let number = (region.index() as u64).to_le_bytes();
-        let outcome = self.put_reserved(&key, &number, floor, None, ceiling, now);
+        let outcome = self.put_reserved(&key, &number, floor, None, Allowance::up_to(ceiling), now);
         if outcome.is_ok() {
             *self.regions.listings.entry(chunk_bytes).or_default() += 1;
         }

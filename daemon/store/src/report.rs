@@ -47,6 +47,8 @@ pub struct MemoryReport {
     pub spare_bytes: usize,
     /// The daemon's own records of entries.
     pub bookkeeping_bytes: usize,
+    /// Lists and sorted sets, which are in the daemon's heap.
+    pub heap_bytes: usize,
     /// The pages under replaced or removed values that readers still have pinned.
     pub pinned_dead_bytes: usize,
     /// All the slab memory ever given back to the kernel.
@@ -112,7 +114,7 @@ impl Store {
         let (arena_hits, arena_misses) = readers.iter().fold(self.readers.departed, add_reads);
         Report {
             memory: MemoryReport {
-                max_bytes: self.max_memory(),
+                max_bytes: self.budget,
                 limit_bytes: self.limit(),
                 used_bytes: self.used_bytes(),
                 reserved_bytes: self.geometry.total_bytes(),
@@ -121,6 +123,7 @@ impl Store {
                 slab_bytes: self.slabs.slab_bytes(),
                 spare_bytes: self.slabs.pages.spare_bytes(),
                 bookkeeping_bytes: self.bookkeeping_bytes(),
+                heap_bytes: self.ordered_bytes(),
                 pinned_dead_bytes: self.retired.pinned_bytes(),
                 returned_bytes: self.slabs.pages.returned_bytes(),
                 compacted_items: self.counts.moved,

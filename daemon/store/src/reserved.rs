@@ -5,6 +5,7 @@ use localcached_shm_layout::item::{self, Marks};
 use localcached_shm_layout::key::Key;
 use localcached_shm_layout::{Format, Offset, Time, Version};
 
+use crate::allowance::Allowance;
 use crate::index::Found;
 use crate::items::item_at;
 use crate::room::ChunkPurpose;
@@ -19,13 +20,13 @@ impl Store {
         value: &[u8],
         version: Version,
         protected: Option<&Key<'_>>,
-        ceiling: usize,
+        allowance: Allowance,
         now: Time,
     ) -> Result<(), PutError> {
         self.use_floor_of(key.region)?;
         let size = item::size(key.bytes.len(), value.len());
         let (offset, _) =
-            self.chunk_for(ChunkPurpose::Reserved { protected }, size, ceiling, now)?;
+            self.chunk_for(ChunkPurpose::Reserved { protected }, size, allowance, now)?;
         let words = self.segment.words();
         item_at(words, offset).write(key, value, Format::Raw, version, Marks::new(None, 0));
         self.index.insert(words, key.hash, offset);

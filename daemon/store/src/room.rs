@@ -1,14 +1,16 @@
 //! Keeps the store within its budget. Memory is taken from, in order: retired chunks, spare pages,
 //! expired and purged entries, sparse slabs, the remains of collections that have gone, and only then live
-//! entries.
+//! entries, if the eviction mode allows.
 
 use localcached_shm_layout::key::Key;
 use localcached_shm_layout::{Offset, Time};
 
+use crate::allowance::Allowance;
 use crate::index::Found;
 use crate::items::item_at;
-use crate::policy::{Measure, Promotion};
+use crate::policy::{Eviction, Measure, Promotion};
 use crate::prefetch::PREFETCH_KEYS;
+use crate::removals::RemovalCause;
 use crate::slabs::{ChunkState, Class, Compaction, Fit, NoPages};
 use crate::store::{PutError, Store};
 
@@ -66,10 +68,17 @@ impl Store {
         self.limit
     }
 
-    /// Lowers the budget, or raises it up to `max_memory`. The store stops growing past it at once,
-    /// and [`Store::maintain`] brings it down to it.
+    /// Sets what the host's memory allows. The store stops growing past it at once, and
+    /// [`Store::maintain`] brings it down to it, as far as the eviction mode lets it.
     pub fn set_limit(&mut self, bytes: usize) {
-        self.limit = bytes.clamp(crate::MIN_MEMORY_BYTES, self.config.max_memory);
+        self.host_limit = bytes.max(crate::MIN_MEMORY_BYTES);
+        self.limit = self.host_limit.min(self.budget);
+    }
+
+    /// The same for the operator's own limit, which is kept between the least budget and `max_memory`.
+    pub fn set_budget(&mut self, bytes: usize) {
+        self.budget = bytes.clamp(crate::MIN_MEMORY_BYTES, self.config.max_memory);
+        self.limit = self.host_limit.min(self.budget);
     }
 
     #[inline]
@@ -118,7 +127,7 @@ impl Store {
         &mut self,
         purpose: ChunkPurpose<'_>,
         item_bytes: usize,
-        mut ceiling: usize,
+        Allowance { mut ceiling, may_overdraw }: Allowance,
         now: Time,
     ) -> Result<(Offset, Option<Found>), PutError> {
         let fit = self.slabs.fit(item_bytes);
@@ -133,32 +142,40 @@ impl Store {
             self.index.step_before_insert(&self.segment);
         }
         let max_keys = self.config.max_keys.unwrap_or(usize::MAX).max(1);
+        let keeps_some = self.policy.mode != Eviction::All;
         let (mut pins_rescanned, mut was_denied) = (false, false);
         loop {
             let protected = old.map(|old| old.offset);
             let replaced = protected.filter(|_| is_entry);
             let entries = self.index.len() - self.reserved_items;
             let progressed = if is_entry && old.is_none() && entries >= max_keys {
-                self.remove_dead(now, 1) || self.evict(EvictionCause::Key, None)
+                self.remove_dead(now, 1) || self.evict(EvictionCause::Key, None) || self.purged > 0
             } else if replaced.is_none() && self.index.len() >= self.index.max_len() {
                 self.remove_dead(now, 1)
                     || self.free_orphans(1)
                     || self.evict(EvictionCause::Key, protected)
             } else if let Some(key) = key.filter(|_| is_entry && old.is_none())
-                && let Some(victim) = self.index.crowding(self.words(), key.hash, |other| {
-                    self.slabs.node(other).state != ChunkState::Reserved
-                })
+                && self.index.is_crowded_at(key.hash)
+                && let victim = self.evictable_neighbour(key)
+                && (victim.is_some() || keeps_some)
             {
-                self.evict_item(victim, EvictionCause::Key);
-                true
+                victim.inspect(|&victim| self.evict_item(victim, EvictionCause::Key)).is_some()
+                    || self.remove_dead(now, 1)
             } else {
-                let wanted = self.used_bytes() + self.slabs.cost(&fit);
+                let mut wanted = self.used_bytes() + self.slabs.cost(&fit);
+                // A resize takes its memory unasked, and there may be nothing to evict for it then.
+                if keeps_some && replaced.is_none() && !may_overdraw {
+                    wanted += self.index.bytes_to_grow();
+                }
                 let excess = match wanted.saturating_sub(ceiling) {
                     0 => 0,
                     over => over.saturating_sub(self.credit_for(replaced)),
                 };
                 match (excess == 0).then(|| self.slabs.allocate(&self.segment, &fit)) {
-                    Some(Ok(offset)) => return Ok((offset, old)),
+                    Some(Ok(offset)) => {
+                        replaced.inspect(|&replaced| self.log_if_expired(replaced, now));
+                        return Ok((offset, old));
+                    }
                     Some(Err(NoPages::Denied)) if was_denied => return Err(PutError::NoRoom),
                     // The host has no more, so the write gets one try within what we already hold.
                     Some(Err(NoPages::Denied)) => {
@@ -180,14 +197,33 @@ impl Store {
                     self.reclaim();
                     continue;
                 }
-                !self.cannot_fit(&fit, ceiling, protected)
-                    && self.free_some(excess, EvictionCause::Memory, protected, now)
+                // One chunk of its own class would spare the write a new slab.
+                let spared = if self.has_slab_to_share(&fit) { self.slabs.cost(&fit) } else { 0 };
+                let needed = excess.min(
+                    (self.used_bytes() + self.slabs.cost(&fit)).saturating_sub(ceiling + spared),
+                );
+                !self.mode_forbids_freeing(needed, protected, now)
+                    && !self.cannot_fit(&fit, ceiling, protected)
+                    && (self.free_some(excess, EvictionCause::Memory, protected, now)
+                        // The sweep has yet to reach them.
+                        || self.purged > 0)
             };
             if !progressed {
-                return Err(PutError::NoRoom);
+                if !may_overdraw || ceiling == self.overdraft_ceiling() {
+                    return Err(PutError::NoRoom);
+                }
+                ceiling = self.overdraft_ceiling();
             }
             old = find(self);
         }
+    }
+
+    fn evictable_neighbour(&self, key: &Key<'_>) -> Option<Offset> {
+        self.index.neighbour(self.words(), key.hash, |other| {
+            let item = item_at(self.words(), other);
+            self.slabs.node(other).state != ChunkState::Reserved
+                && (self.policy.mode.allows(item) || self.is_purged(item))
+        })
     }
 
     /// A value may briefly stand over the budget, beside a slab that holds only the one it replaces.
@@ -296,9 +332,21 @@ impl Store {
                 &mut skips_left,
             );
             let must_evict = evicted == 0 && cause != EvictionCause::Shrink;
-            let fallback =
-                || self.policy.next_in_line(&self.slabs, protected, measure).filter(|_| must_evict);
-            let Some(victim) = victim.or_else(fallback) else { break };
+            let may_go = |&offset: &Offset| {
+                Some(offset) != protected && self.policy.mode.allows(item_at(self.words(), offset))
+            };
+            let next = || self.policy.next_in_line(&self.slabs, protected, measure);
+            let victim = match victim.ok_or_else(next) {
+                Ok(victim) => victim,
+                Err(Some(hot)) if may_go(&hot) && must_evict => hot,
+                Err(Some(hot)) if may_go(&hot) => break,
+                // The mode has changed, and the entries that must stay are not all set aside yet.
+                Err(Some(_)) => match self.slabs.near_deadlines().find(may_go) {
+                    Some(victim) => victim,
+                    None => return evicted > 0,
+                },
+                Err(None) => return evicted > 0,
+            };
             self.evict_item(victim, cause);
             let freed = self.retired.fresh_bytes() + ordered_bytes - self.ordered.bytes();
             if freed >= self.limit / EVICTION_BATCH_SHARE || self.has_orphans() {
@@ -313,12 +361,15 @@ impl Store {
         let item = item_at(self.segment.words(), victim);
         if !self.is_purged(item) {
             self.regions.counts_mut(item.shape().region()).evicted += 1;
+            if let Some(log) = &mut self.removals {
+                log.push(item, RemovalCause::Evicted);
+            }
             self.policy.note_eviction(&self.slabs, item, found, cause.measure());
             let class = self.slabs.fit_at(victim).class;
             self.slabs.class_mut(class).evictions += 1;
             *match cause {
                 EvictionCause::Key => &mut self.counts.evicted_for_keys,
-                _ if self.limit < self.config.max_memory => &mut self.counts.evicted_for_pressure,
+                _ if self.limit < self.budget => &mut self.counts.evicted_for_pressure,
                 _ => &mut self.counts.evicted_for_memory,
             } += 1;
         }

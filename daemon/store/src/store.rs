@@ -14,10 +14,11 @@ use crate::index::{Found, Index};
 use crate::items::{deadline_at, item_at, key_of, page_bytes_of, value_of};
 use crate::maintenance::MaintenanceState;
 use crate::ordered::OrderedTable;
-use crate::policy::{self, Policy};
+use crate::policy::{self, Eviction, Policy};
 use crate::readers::{ReaderId, Readers};
 use crate::reclaim::Retired;
 use crate::regions::Regions;
+use crate::removals::{RemovalCause, Removals};
 use crate::report::Counts;
 use crate::room::ChunkPurpose;
 use crate::segment::{Handle, Segment, page_bytes};
@@ -67,7 +68,8 @@ pub enum PutError {
     TooLarge,
     /// It would fit, but not now.
     #[error(
-        "no room now: memory is held by borrowed values or given up to host pressure; try again later"
+        "no room now: memory is full of entries that --eviction keeps, held by borrowed values, or given up to host pressure; \
+         delete entries, raise --max-memory or --max-keys, change --eviction, or try again later"
     )]
     NoRoom,
 }
@@ -79,7 +81,8 @@ pub enum PutError {
 /// - Each entry has one slot in the index, and is in one queue of the policy. If it has a deadline,
 ///   the slabs have been told of it.
 /// - The key and the value of an item never change while a slot or a pin leads to it.
-/// - The memory in use is within `max_memory`, unless readers' pins keep it from being freed.
+/// - The memory in use is within `max_memory`, unless readers' pins keep it from being freed, or
+///   a write has overdrawn it (see `allowance`) and left a slab that cannot be emptied.
 #[derive(Debug)]
 pub struct Store {
     pub(crate) config: Config,
@@ -94,8 +97,16 @@ pub struct Store {
     pub(crate) readers: Readers,
     /// The pages under pinned live values of shared slabs, when they were last counted.
     pub(crate) live_pin_bytes: usize,
-    /// The budget for now, which pressure lowers below `max_memory`.
+    /// `max_memory`, unless an operator has lowered it.
+    pub(crate) budget: usize,
+    /// What the host's memory allows.
+    pub(crate) host_limit: usize,
+    /// The lesser of those two.
     pub(crate) limit: usize,
+    /// The mode as it was set. The policy has the one in force.
+    pub(crate) eviction: Eviction,
+    /// `None` while nobody wants them.
+    pub(crate) removals: Option<Removals>,
     pub(crate) regions: Regions,
     pub(crate) hashes: Hashes,
     pub(crate) ordered: OrderedTable,
@@ -131,7 +142,11 @@ impl Store {
             retired: Retired::default(),
             readers: Readers::default(),
             live_pin_bytes: 0,
+            budget: config.max_memory,
+            host_limit: config.max_memory,
             limit: config.max_memory,
+            eviction: Eviction::All,
+            removals: None,
             regions: Regions::new(page_bytes),
             hashes: Hashes::default(),
             ordered: OrderedTable::default(),
@@ -228,8 +243,9 @@ impl Store {
     pub fn put(&mut self, key: &Key<'_>, entry: Entry<&[u8]>, now: Time) -> Result<(), PutError> {
         assert!(!entry.format.is_collection());
         self.check_size(key.bytes.len(), entry.value.len())?;
-        let (ceiling, size) = (self.ceiling(), item::size(key.bytes.len(), entry.value.len()));
-        let chunk = self.chunk_for(ChunkPurpose::Key(key), size, ceiling, now);
+        let size = item::size(key.bytes.len(), entry.value.len());
+        let allowance = self.allowance(key, || self.memory_for(size), now)?;
+        let chunk = self.chunk_for(ChunkPurpose::Key(key), size, allowance, now);
         let outcome = chunk.map(|(offset, old)| {
             if let Some(old) = old {
                 self.release_collection_of(old.offset);
@@ -237,7 +253,7 @@ impl Store {
             self.publish(key, entry, offset, old);
         });
         // Even a refused write may have moved a resize on.
-        self.finish_change(ceiling, Some(key), now);
+        self.finish_change(allowance.ceiling, Some(key), now);
         outcome
     }
 
@@ -245,6 +261,7 @@ impl Store {
     pub fn remove(&mut self, key: &Key<'_>, now: Time) -> bool {
         let Some(found) = self.index.find(self.words(), key) else { return false };
         let was_live = self.is_live(item_at(self.words(), found.offset), now);
+        self.log_if_expired(found.offset, now);
         self.unlink(found);
         self.finish_change(self.config.max_memory, None, now);
         was_live
@@ -301,6 +318,20 @@ impl Store {
     #[inline]
     pub(crate) fn is_purged(&self, item: Item<'_>) -> bool {
         item.version().0 < load(&self.words()[word::FLOORS + item.shape().region().index()])
+    }
+
+    /// For an entry that a request is about to remove or replace, before expiry has got to it.
+    #[inline]
+    pub(crate) fn log_if_expired(&mut self, offset: Offset, now: Time) {
+        if self.removals.is_some() {
+            let item = item_at(self.segment.words(), offset);
+            if !self.is_live(item, now)
+                && !self.is_purged(item)
+                && let Some(log) = &mut self.removals
+            {
+                log.push(item, RemovalCause::Expired);
+            }
+        }
     }
 
     /// The index entry of a linked item.
@@ -370,8 +401,10 @@ impl Store {
             && is_plain(other)
     }
 
-    /// Adds an item to the counts and the deadlines.
+    /// Adds an item to the counts and the deadlines, and has it in the queue that its deadline calls for.
     fn count_in(&mut self, offset: Offset) {
+        let has_deadline = deadline_at(self.words(), offset).is_some();
+        self.policy.requeue(&mut self.slabs, offset, has_deadline);
         self.add_deadline(offset);
         self.tally(offset, usize::wrapping_add);
     }

@@ -7,6 +7,7 @@ use localcached_shm_layout::key::Key;
 
 use super::plan::{Plan, plan};
 use super::splice;
+use crate::allowance::Allowance;
 use crate::collection::CollectionEdit;
 use crate::items::root_of;
 use crate::room::ChunkPurpose;
@@ -33,8 +34,12 @@ impl Store {
             self.remove(key, now);
             return Ok(());
         };
-        let ceiling = self.ceiling();
-        self.check_plan(key, &plan, held_bytes, ceiling)?;
+        let entry = Entry { value: &plan.bytes[plan.root.clone()], format, deadline, version };
+        // Pages that are cut anew can round up, so a removal counts as taking nothing.
+        let sets_any = || elements.iter().any(|(_, value)| value.is_some());
+        let new_bytes = || if sets_any() { self.memory_of(key.bytes.len(), &entry) } else { 0 };
+        let allowance = self.allowance(key, new_bytes, now)?;
+        self.check_plan(key, &plan, held_bytes, allowance, now)?;
         self.hashes.last_page_id = plan.last_page_id;
 
         let mut written = 0;
@@ -43,25 +48,24 @@ impl Store {
             .iter()
             .try_for_each(|(id, range)| {
                 let (page, value) = (self.hasher.page_key(id), &plan.bytes[range.clone()]);
-                self.put_reserved(&page, value, version, Some(key), ceiling, now)
+                self.put_reserved(&page, value, version, Some(key), allowance, now)
                     .map(|()| written += 1)
             })
             .and_then(|()| {
                 let size = item::size(key.bytes.len(), plan.root.len());
-                self.chunk_for(ChunkPurpose::Key(key), size, ceiling, now)
+                self.chunk_for(ChunkPurpose::Key(key), size, allowance, now)
             });
         match chunk {
             Ok((offset, old)) => {
                 if let Some(old) = old.filter(|_| !builds_on_old) {
                     self.release_collection_of(old.offset);
                 }
-                let entry = Entry { value: &plan.bytes[plan.root], format, deadline, version };
                 self.publish(key, entry, offset, old);
                 self.unlink_pages(plan.replaced.into_iter());
             }
             Err(_) => self.unlink_pages(plan.pages[..written].iter().map(|(id, _)| *id)),
         }
-        self.finish_change(ceiling, Some(key), now);
+        self.finish_change(allowance.ceiling, Some(key), now);
         chunk.map(drop)
     }
 
@@ -71,7 +75,8 @@ impl Store {
         key: &Key<'_>,
         plan: &Plan,
         held_bytes: usize,
-        ceiling: usize,
+        allowance: Allowance,
+        now: Time,
     ) -> Result<(), PutError> {
         self.check_collection_size(
             key.bytes.len(),
@@ -86,7 +91,7 @@ impl Store {
         if plan.pages.is_empty() {
             Ok(())
         } else {
-            self.check_room_beside(held_bytes, added, ceiling)
+            self.check_room_beside(key, (held_bytes, added), allowance, now)
         }
     }
 

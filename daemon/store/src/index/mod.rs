@@ -226,20 +226,25 @@ impl Index {
         cursor.advance(Position::first_in(cursor.position.home(buckets) + 1, buckets))
     }
 
-    /// An item that `may_go`, if one must go before a key with this hash is inserted: its part of
-    /// the table is crowded, and the table cannot grow.
+    /// Whether an item must go before a key with this hash is inserted: its part of the table is
+    /// crowded, and the table cannot grow.
     #[inline]
-    pub(crate) fn crowding(
+    pub(crate) fn is_crowded_at(&self, hash: Hash) -> bool {
+        let density = &self.live.density;
+        density.is_crowded()
+            && !self.can_spread()
+            && density.is_crowded_at(hash.position().home(self.live.buckets()))
+    }
+
+    /// An item in that part of the table that `may_go`.
+    pub(crate) fn neighbour(
         &self,
         words: &[AtomicU64],
         hash: Hash,
         may_go: impl Fn(Offset) -> bool,
     ) -> Option<Offset> {
-        let (density, buckets) = (&self.live.density, self.live.buckets());
+        let buckets = self.live.buckets();
         let home = hash.position().home(buckets);
-        if !density.is_crowded() || self.can_spread() || !density.is_crowded_at(home) {
-            return None;
-        }
         let first = home - home % GROUP_BUCKETS;
         let group = (home..buckets.min(first + GROUP_BUCKETS)).chain(first..home);
         let slots = group.flat_map(|home| self.live.entries_from(words, home));

@@ -90,7 +90,7 @@ impl Index {
     pub(crate) fn step(&mut self, segment: &Segment, buckets: usize) -> bool {
         match &mut self.phase {
             Phase::Steady => {
-                let Some(size) = self.better_size() else { return false };
+                let Some(size) = self.better_size(self.len) else { return false };
                 let next = table_for(&self.geometry, self.live.word.successor(size));
                 self.phase = Phase::Copying { next, copied: 0, populated: 0 };
             }
@@ -158,7 +158,7 @@ impl Index {
     }
 
     #[inline]
-    fn better_size(&self) -> Option<usize> {
+    fn better_size(&self, len: usize) -> Option<usize> {
         let buckets = self.live.buckets();
         let per_page = self.geometry.page_bytes / bucket::BYTES;
         // A table of one page doubles, and from half the load it would be due to shrink at once.
@@ -166,7 +166,7 @@ impl Index {
             && buckets <= SPARSE_UP_TO_BUCKETS.min(self.max_buckets() / SPARSE_SHARE);
         let grow_at = if is_sparse { GROW_AT_PER_BUCKET / 2 } else { GROW_AT_PER_BUCKET };
         let larger = buckets + buckets.div_ceil(2);
-        let wanted = if self.len >= buckets * grow_at {
+        let wanted = if len >= buckets * grow_at {
             larger
         } else if self.live.density.is_crowded() && self.can_spread() {
             larger.min(self.max_buckets() / CROWDED_SHARE)
@@ -194,6 +194,22 @@ impl Index {
             Phase::Punching(left) => left.len(),
         };
         self.live_bytes().len() + other
+    }
+
+    /// The part of that which a resize is using, and will give back.
+    pub(crate) fn resize_bytes(&self) -> usize {
+        self.bytes() - self.live_bytes().len()
+    }
+
+    /// The memory that a larger table has yet to take, if one is being made or one more entry calls
+    /// for it.
+    pub(crate) fn bytes_to_grow(&self) -> usize {
+        let buckets = match &self.phase {
+            Phase::Copying { next, .. } => Some(next.buckets()),
+            Phase::Steady | Phase::Punching(_) => self.better_size(self.len + 1),
+        };
+        let larger = buckets.filter(|&buckets| buckets > self.live.buckets());
+        larger.map_or(0, |buckets| (buckets * bucket::BYTES).saturating_sub(self.resize_bytes()))
     }
 
     /// Punches the pages that late readers brought back by touching a table after its end.

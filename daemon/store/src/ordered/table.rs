@@ -12,9 +12,11 @@ use localcached_shm_layout::{Offset, Time};
 
 use super::Ordered;
 use super::tree::Node;
+use crate::allowance::Allowance;
 use crate::collection::{CollectionEdit, element_bytes};
 use crate::index::Found;
 use crate::items::root_of;
+use crate::policy::Eviction;
 use crate::room::ChunkPurpose;
 use crate::store::{Entry, PutError, Store};
 
@@ -24,6 +26,9 @@ const OVERHEAD_BYTES: usize = 384;
 const VALUE_BYTES: usize = 25;
 /// The nodes that are freed as soon as their collection goes. Any others are left for later.
 const NODES_FREED_AT_ONCE: usize = 32;
+/// A write frees one of those for every so many elements that it adds. They no longer count toward
+/// the budget, so they must go faster than new nodes are made.
+const ELEMENTS_PER_FREED_NODE: usize = 4;
 
 #[derive(Debug, Default)]
 pub(crate) struct OrderedTable {
@@ -72,6 +77,7 @@ impl OrderedTable {
     }
 
     fn insert(&mut self, ordered: Ordered) -> usize {
+        self.free_orphans(ordered.len() / ELEMENTS_PER_FREED_NODE);
         let slot = self.free_slots.pop().unwrap_or(self.slots.len());
         self.slots.resize_with(self.slots.len().max(slot + 1), || None);
         self.bytes += ordered.bytes + OVERHEAD_BYTES;
@@ -84,6 +90,7 @@ impl OrderedTable {
     }
 
     fn edit(&mut self, slot: usize, edit: &CollectionEdit<'_>) {
+        self.free_orphans(edit.elements.len() / ELEMENTS_PER_FREED_NODE);
         let ordered = self.slots[slot].as_mut().expect("a collection lasts as long as its item");
         self.bytes -= ordered.bytes;
         edit.elements.iter().for_each(|&(name, value)| ordered.set(name, value));
@@ -146,7 +153,9 @@ impl Store {
             value.map_or(0, |value| element_bytes(format, name.len(), value.len()))
         };
         let most_bytes = old_bytes + elements.iter().map(size).sum::<usize>();
-        if self.used_bytes() + most_bytes - old_bytes > ceiling
+        // Where entries are kept, the store can stay over its limit, and then only growth is refused.
+        let room = if self.policy.mode == Eviction::All { ceiling } else { self.limit };
+        if most_bytes - old_bytes > room.saturating_sub(self.used_bytes())
             || self.check_collection_size(key.bytes.len(), most_bytes).is_err()
         {
             // What it replaces may leave room enough, which an edit of a clone shows.
@@ -179,13 +188,15 @@ impl Store {
         (old_bytes, new_bytes): (usize, usize),
         now: Time,
     ) -> Result<(Offset, Option<Found>), PutError> {
-        let (ceiling, growth) = (self.ceiling(), new_bytes.saturating_sub(old_bytes));
+        let size = item::size(key.bytes.len(), VALUE_BYTES);
+        let growth = new_bytes.saturating_sub(old_bytes);
+        let allowance = self.allowance(key, || self.memory_for(size) + new_bytes, now)?;
         if growth > 0 {
             self.check_collection_size(key.bytes.len(), new_bytes)?;
-            self.check_room_beside(old_bytes, growth, ceiling)?;
+            self.check_room_beside(key, (old_bytes, growth), allowance, now)?;
         }
-        let size = item::size(key.bytes.len(), VALUE_BYTES);
-        self.chunk_for(ChunkPurpose::Key(key), size, ceiling.saturating_sub(growth), now)
+        let ceiling = allowance.ceiling.saturating_sub(growth);
+        self.chunk_for(ChunkPurpose::Key(key), size, Allowance { ceiling, ..allowance }, now)
     }
 
     fn publish_ordered(

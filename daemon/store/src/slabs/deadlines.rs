@@ -98,6 +98,18 @@ impl Slabs {
         })
     }
 
+    /// The live items of the groups that have a deadline, slab by slab, the soonest slab first.
+    pub(crate) fn near_deadlines(&self) -> impl Iterator<Item = Offset> {
+        self.deadlines.slabs.iter().flat_map(|&(_, id)| {
+            let slab = &self.slabs[id];
+            let groups = slab.earliest.of_group.iter().enumerate().filter(|it| *it.1 != NEVER);
+            groups
+                .flat_map(|(index, _)| index * GROUP_CHUNKS..(index + 1) * GROUP_CHUNKS)
+                .filter(|&chunk| slab.nodes.get(chunk).is_some_and(|node| node.is_live()))
+                .map(|chunk| slab.offset(chunk))
+        })
+    }
+
     /// Finds a group's earliest deadline again, from what `deadline_of` says of its live items.
     pub(crate) fn summarise(
         &mut self,

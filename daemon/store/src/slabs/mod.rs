@@ -115,6 +115,18 @@ impl Slabs {
         self.slab_bytes + (self.stranded.pages() << self.page_shift)
     }
 
+    /// The resident pages and parts of slabs that are in no live item's chunk, with their share of
+    /// the bookkeeping.
+    pub(crate) fn idle_bytes(&self) -> usize {
+        let idle = |class: Class| {
+            let state = self.class(class);
+            let live = class.chunk_bytes().map_or(state.item_bytes, |bytes| bytes * state.items);
+            let free_nodes = state.free_chunks + state.unlinked_chunks;
+            state.slab_bytes - live + free_nodes * size_of::<Node>()
+        };
+        Class::all().map(idle).sum::<usize>() + self.pages.spare_bytes()
+    }
+
     pub(crate) fn bookkeeping_bytes(&self) -> usize {
         self.bookkeeping_bytes
     }

@@ -14,7 +14,9 @@ pub(crate) enum ChunkState {
     Probation,
     /// A live item in the policy's main queue.
     Main,
-    /// A live item of a reserved region, which is in neither queue.
+    /// A live item in the policy's queue of those that may not be evicted.
+    Kept,
+    /// A live item of a reserved region, which is in no queue.
     Reserved,
 }
 
@@ -33,7 +35,7 @@ const _: () = assert!(size_of::<Node>() == 10 && Offset::BITS == 36);
 
 impl Node {
     pub(crate) fn is_live(&self) -> bool {
-        matches!(self.state, ChunkState::Probation | ChunkState::Main | ChunkState::Reserved)
+        !matches!(self.state, ChunkState::Free | ChunkState::Unlinked)
     }
 
     pub(crate) fn older(&self) -> Option<Offset> {
@@ -46,7 +48,8 @@ impl Node {
 
     /// The items beside this one in its queue. A node that is in none has leftovers for links.
     pub(crate) fn neighbours(&self) -> impl Iterator<Item = Offset> {
-        let is_queued = matches!(self.state, ChunkState::Probation | ChunkState::Main);
+        let is_queued =
+            matches!(self.state, ChunkState::Probation | ChunkState::Main | ChunkState::Kept);
         [self.older(), self.newer()].into_iter().flatten().filter(move |_| is_queued)
     }
 

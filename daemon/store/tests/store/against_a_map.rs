@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use localcached_shm_layout::lookup::Lookup;
 use localcached_shm_layout::read::Lent;
-use localcached_store::{Config, Entry, Format, PutError, Region, Time, Urgency};
+use localcached_store::{Config, Entry, Eviction, Format, PutError, Region, Time, Urgency};
 use proptest::prelude::*;
 
 use crate::support::{Cache, Client, KIB, MIB, config, name, pattern, seeded};
@@ -35,6 +35,7 @@ enum Operation {
     Maintain(usize),
     Rest,
     SetLimit(usize),
+    SetEviction(Eviction),
     PassMillis(u64),
     /// Maintenance with the clock standing still.
     Expire,
@@ -71,6 +72,22 @@ fn operations(max_value: usize, max_limit: usize) -> impl Strategy<Value = Vec<O
     prop::collection::vec(operation, 1..150)
 }
 
+/// The same, in a mode that keeps entries at first and may change a few times.
+fn operations_in_modes(
+    max_value: usize,
+    max_limit: usize,
+) -> impl Strategy<Value = Vec<Operation>> {
+    let mode = |modes| prop::sample::select(modes).prop_map(Operation::SetEviction);
+    let keeping = mode(vec![Eviction::Volatile, Eviction::None]);
+    let any_mode = mode(vec![Eviction::All, Eviction::Volatile, Eviction::None]);
+    let changes = prop::collection::vec((any::<prop::sample::Index>(), any_mode), 0..5);
+    (keeping, changes, operations(max_value, max_limit)).prop_map(|(first, changes, mut all)| {
+        changes.into_iter().for_each(|(at, change)| all.insert(at.index(all.len()), change));
+        all.insert(0, first);
+        all
+    })
+}
+
 /// A scan that goes on between the other operations.
 #[derive(Default)]
 struct Scan {
@@ -92,6 +109,8 @@ struct Trial<'a> {
     pins: Vec<(Lent<'a>, Vec<u8>)>,
     /// Pinned dead values may stand over the budget, until a rest after their release.
     pins_may_hold_memory: bool,
+    /// So may a smaller value that could evict nothing, until room is found.
+    may_be_overdrawn: bool,
 }
 
 /// Runs the operations, and returns the number of evictions and refusals.
@@ -99,8 +118,17 @@ fn run(config: Config, operations: &[Operation]) -> u64 {
     let mut cache = Cache::with(config);
     let client = &cache.attach();
     let (map, scan, pins) = Default::default();
-    let mut trial =
-        Trial { cache, config, client, map, lost: 0, scan, pins, pins_may_hold_memory: false };
+    let mut trial = Trial {
+        cache,
+        config,
+        client,
+        map,
+        lost: 0,
+        scan,
+        pins,
+        pins_may_hold_memory: false,
+        may_be_overdrawn: false,
+    };
     let mut refusals = 0;
     for operation in operations.iter().chain([&Operation::Rest]) {
         refusals += trial.apply(operation);
@@ -135,6 +163,7 @@ impl Trial<'_> {
             Operation::Rest => self.rest(),
             Operation::Expire => self.expire(),
             Operation::SetLimit(bytes) => self.cache.store.set_limit(bytes),
+            Operation::SetEviction(mode) => self.cache.store.set_eviction(mode),
             Operation::PassMillis(millis) => self.pass(Duration::from_millis(millis)),
             Operation::Pin(choice) => self.pin(choice),
             Operation::Unpin(_) if self.pins.is_empty() => {}
@@ -155,7 +184,17 @@ impl Trial<'_> {
         let (before, evicted) = (store.used_bytes(), store.counts().evicted());
         let key = store.key(Region::from_bits(id.0), &name);
         let outcome = store.put(&key, entry.with_value(&entry.value[..]), self.cache.now);
-        if !self.pins_may_hold_memory {
+        let keeps_some = store.eviction() != Eviction::All;
+        let held = self
+            .map
+            .get(&id)
+            .map(|held| store.memory_of(name.len(), &held.with_value(&held.value[..])));
+        let is_no_larger =
+            Some(store.memory_of(name.len(), &entry.with_value(&entry.value[..]))) <= held;
+        if keeps_some && is_no_larger {
+            assert!(outcome.is_ok() || self.pins_may_hold_memory, "refused what is no larger");
+            self.may_be_overdrawn |= store.used_bytes() > self.config.max_memory;
+        } else if !self.pins_may_hold_memory {
             assert!(store.used_bytes() <= before.max(store.limit()), "grew past the limit");
         }
         match outcome {
@@ -163,7 +202,11 @@ impl Trial<'_> {
             // Three pages of overhead, a page of rounding, and the item's header and key.
             Err(PutError::TooLarge) => assert!(len + 17 * KIB > self.config.max_memory),
             Err(PutError::NoRoom) => {
-                assert!(self.pins_may_hold_memory || store.limit() < self.config.max_memory);
+                assert!(
+                    keeps_some
+                        || self.pins_may_hold_memory
+                        || store.limit() < self.config.max_memory
+                );
             }
         }
         let has_evicted = store.counts().evicted() > evicted;
@@ -234,7 +277,10 @@ impl Trial<'_> {
         let store = &self.cache.store;
         assert_eq!(store.key_count(), self.map.len());
         assert_eq!(store.report().index.entries, self.map.len());
-        assert!(self.pins_may_hold_memory || store.used_bytes() <= store.limit());
+        let may_go = self.map.values().any(|entry| may_evict(store.eviction(), entry));
+        let is_kept = store.eviction() != Eviction::All && !may_go;
+        assert!(self.pins_may_hold_memory || is_kept || store.used_bytes() <= store.limit());
+        self.may_be_overdrawn &= store.used_bytes() > self.config.max_memory;
         self.cache.assert_kernel_agrees();
     }
 
@@ -283,6 +329,7 @@ impl Trial<'_> {
             let name = name(id.1);
             let found = store.peek(&store.key(Region::from_bits(id.0), &name), self.cache.now);
             assert!(found.is_none_or(|found| found == expected.with_value(&expected.value[..])));
+            assert!(found.is_some() || may_evict(store.eviction(), expected), "lost {id:?}");
             found.is_some()
         });
         self.lost += (before - self.map.len()) as u64;
@@ -295,7 +342,8 @@ impl Trial<'_> {
         assert!(self.pins.iter().all(|(lent, bytes)| lent.bytes() == bytes), "lent bytes changed");
         let store = &self.cache.store;
         assert!(store.key_count() <= self.config.max_keys.unwrap_or(usize::MAX));
-        let budget = self.config.max_memory * if self.pins_may_hold_memory { 2 } else { 1 };
+        let may_be_over = self.pins_may_hold_memory || self.may_be_overdrawn;
+        let budget = self.config.max_memory * if may_be_over { 2 } else { 1 };
         assert!(store.used_bytes() <= budget, "{} bytes in use", store.used_bytes());
         self.cache.assert_kernel_agrees();
     }
@@ -315,6 +363,10 @@ impl Trial<'_> {
             (other, _) => panic!("{id:?} read as {:?}", other.map(drop)),
         }
     }
+}
+
+fn may_evict(mode: Eviction, entry: &Entry<Vec<u8>>) -> bool {
+    mode == Eviction::All || mode == Eviction::Volatile && entry.deadline.is_some()
 }
 
 proptest! {
@@ -339,6 +391,15 @@ proptest! {
         operations in operations(300 * KIB, 600 * KIB),
     ) {
         run(config(max_memory), &operations);
+    }
+
+    #[test]
+    fn a_store_evicts_only_what_its_mode_allows(
+        max_memory in 64 * KIB..600 * KIB,
+        max_keys in prop::option::weighted(0.3, 1..300usize),
+        operations in operations_in_modes(100 * KIB, 600 * KIB),
+    ) {
+        run(Config { max_keys, ..config(max_memory) }, &operations);
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use localcached_shm_layout::lookup::Lookup;
 use localcached_shm_layout::read_fields::LentField;
-use localcached_store::{CollectionEdit, Format, PutError, Region, RegionCounts, Time};
+use localcached_store::{CollectionEdit, Eviction, Format, PutError, Region, RegionCounts, Time};
 
 use crate::support::{Cache, Client, Fields, KIB, MIB, Random, name, pattern};
 
@@ -55,14 +55,16 @@ impl Model<'_> {
         }
         let cache = &self.cache;
         let may_have_lost = cache.store.counts().evicted() > evicted;
+        let mode = cache.store.eviction();
         self.hashes.retain(|&number, (_, deadline)| {
+            let may_go = mode == Eviction::All || mode == Eviction::Volatile && deadline.is_some();
             deadline.is_none_or(|deadline| cache.now < deadline)
-                && !(may_have_lost && cache.hash(number).is_none())
+                && !(may_have_lost && may_go && cache.hash(number).is_none())
         });
         let memory = cache.store.report().memory;
-        assert!(
-            cache.store.used_bytes() <= cache.store.max_memory() || memory.pinned_dead_bytes > 0
-        );
+        // An overdraft can leave a slab that is nearly empty in each class.
+        let slack = if mode == Eviction::All { 0 } else { memory.max_bytes / 4 };
+        assert!(memory.used_bytes <= memory.max_bytes + slack || memory.pinned_dead_bytes > 0);
         self.check(number);
     }
 
@@ -91,6 +93,8 @@ impl Model<'_> {
         let name = name(number);
         let pages = self.cache.store.page_count();
         if self.cache.store.edit(&self.cache.key(&name), &edit, now).is_err() {
+            let sets_any = fields.iter().any(|(_, value)| value.is_some());
+            assert!(sets_any || self.cache.store.eviction() == Eviction::All, "refused a removal");
             assert!(self.cache.store.page_count() <= pages);
             assert_eq!(self.cache.hash(number).is_some(), self.hashes.contains_key(&number));
             return;
@@ -158,11 +162,12 @@ impl Model<'_> {
 }
 
 /// Returns how many entries were evicted, and how many items were moved.
-fn run(max_memory: usize, breadth: usize, steps: usize) -> (u64, u64) {
+fn run(mode: Eviction, max_memory: usize, breadth: usize, steps: usize) -> (u64, u64) {
     let mut totals = (0, 0);
     for seed in 1..=4 {
         println!("seed {seed}");
         let mut cache = Cache::new(max_memory);
+        cache.store.set_eviction(mode);
         let client = &cache.attach();
         let (hashes, held, random) = (BTreeMap::new(), Vec::new(), Random(seed));
         let mut model = Model { cache, client, random, hashes, held, breadth, edits: 0 };
@@ -177,17 +182,23 @@ fn run(max_memory: usize, breadth: usize, steps: usize) -> (u64, u64) {
 
 #[test]
 fn hashes_around_the_size_of_one_leaf_match_maps_in_the_smallest_cache() {
-    let (evicted, _) = run(64 * KIB, 160, 4000);
+    let (evicted, _) = run(Eviction::All, 64 * KIB, 160, 4000);
     assert!(evicted > 100);
 }
 
 #[test]
 fn hashes_match_maps_under_eviction_and_compaction() {
-    let (evicted, moved) = run(512 * KIB, 3000, 2500);
+    let (evicted, moved) = run(Eviction::All, 512 * KIB, 3000, 2500);
     assert!(evicted > 100 && moved > 100, "{evicted} evicted, {moved} moved");
 }
 
 #[test]
+fn hashes_match_maps_where_entries_are_kept() {
+    assert!(run(Eviction::Volatile, 512 * KIB, 3000, 1500).0 > 0);
+    assert_eq!(run(Eviction::None, 512 * KIB, 3000, 1500).0, 0);
+}
+
+#[test]
 fn hashes_of_several_levels_match_maps() {
-    run(32 * MIB, 40_000, 150);
+    run(Eviction::All, 32 * MIB, 40_000, 150);
 }

@@ -1,10 +1,12 @@
 //! Probes stay short in whatever order keys come and go.
 
+use std::time::Duration;
+
 use localcached_shm_layout::bucket::{self, Tags};
 use localcached_shm_layout::header::{TableWord, word};
 use localcached_shm_layout::lookup::Lookup;
 use localcached_shm_layout::sync::load;
-use localcached_store::Region;
+use localcached_store::{Eviction, Region};
 use proptest::prelude::*;
 
 use crate::support::{Cache, MIB, Random, name, pattern, seeded};
@@ -137,6 +139,26 @@ fn a_backlog_that_is_always_taken_from_the_start_of_a_scan_stays_spread_out() {
     cache.rest();
     assert!(cache.store.report().index.slots <= slots * 3 / 2);
     assert!(probes(&cache).0 < 64, "{:?}", probes(&cache));
+}
+
+#[test]
+fn crowding_evicts_only_what_the_mode_allows() {
+    for mode in [Eviction::Volatile, Eviction::None] {
+        let mut cache = Cache::new(MIB);
+        cache.store.set_eviction(mode);
+        let (client, later) = (cache.attach(), cache.now.after(Duration::from_secs(60)));
+        let (mut kept, mut refused) = (Vec::new(), 0);
+        for number in by_position(&cache, 200_000).into_iter().take(5000) {
+            let deadline = (number % 2 == 0).then_some(later);
+            match cache.put_in(Region::DEFAULT, number, b"value", deadline) {
+                Ok(()) => kept.extend(deadline.is_none().then_some(number)),
+                Err(_) => refused += 1,
+            }
+        }
+        assert!(refused > 0 && cache.store.used_bytes() < MIB * 3 / 4);
+        assert_eq!(cache.store.counts().evicted_for_keys > 0, mode == Eviction::Volatile);
+        assert!(kept.iter().all(|&number| client.value(number) == Lookup::Hit(b"value".into())));
+    }
 }
 
 #[test]
