@@ -3,7 +3,9 @@
 
 use std::collections::BTreeMap;
 
-pub use localcached_store::{ClassReport, Counts as RemovalsReport, IndexReport, MemoryReport};
+pub use localcached_store::{
+    ClassReport, Counts as RemovalsReport, Eviction, IndexReport, MemoryReport,
+};
 use serde::{Deserialize, Serialize};
 
 /// Missing fields read as zero, so that this build can show an older daemon's report.
@@ -20,6 +22,7 @@ sections! {
         version: String,
         uptime_ms: u64,
         keys: usize,
+        eviction: Eviction,
         memory: MemoryReport,
         pressure: PressureReport,
         index: IndexReport,

@@ -122,9 +122,10 @@ fn open_cache(
         seed: RandomState::new().hash_one(()),
         tiered: tier.is_some(),
     });
-    let store = store.context(
+    let mut store = store.context(
         "cannot make the arena, which takes up to 4 times --max-memory of address space",
     )?;
+    store.set_eviction(config.eviction.into());
     Store::check_reader_pages().context("cannot make the page that each attached client needs")?;
     let liveness =
         Liveness::open(store.mapping()).context("cannot register the arena's liveness word")?;

@@ -73,6 +73,7 @@ pub fn report(guard: &CacheGuard<'_>, connections: ConnectionsReport) -> Report 
         version: env!("CARGO_PKG_VERSION").into(),
         uptime_ms: uptime_ms(guard),
         keys: key_count(guard) as usize,
+        eviction: state.store.eviction(),
         memory: arena.memory,
         pressure: state.pressure.clone(),
         index: arena.index,
@@ -147,6 +148,7 @@ fn limited_report(guard: &CacheGuard<'_>) -> Report {
         version: env!("CARGO_PKG_VERSION").into(),
         uptime_ms: uptime_ms(guard),
         keys: sum(|region| region.keys) as usize,
+        eviction: guard.state.store.eviction(),
         memory: MemoryReport {
             used_bytes: sum(|region| region.memory_bytes) as usize,
             ..MemoryReport::default()

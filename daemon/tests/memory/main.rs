@@ -8,6 +8,7 @@ mod entries;
 mod eviction;
 mod host;
 mod kernel;
+mod modes;
 mod odd_files;
 mod pressure;
 mod report;

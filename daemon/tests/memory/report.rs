@@ -50,7 +50,7 @@ fn memory_adds_up_and_agrees_with_the_kernel() {
         "reserved_bytes": kernel::arena(&daemon).len(), "resident_bytes": arena,
         "index_bytes": index, "slab_bytes": MIB + 2 * large_slab, "spare_bytes": 0,
         "bookkeeping_bytes": bookkeeping, "pinned_dead_bytes": 0, "returned_bytes": large_slab,
-        "compacted_items": 0,
+        "compacted_items": 0, "heap_bytes": 0,
     });
     assert_eq!(report["memory"], memory);
     assert_eq!(kernel::arena_bytes(&daemon), arena);

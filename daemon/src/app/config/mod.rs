@@ -16,7 +16,7 @@ use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use clap::{ArgAction, Command};
 use localcached_protocol::request::MAX_FRAME_BYTES;
-use localcached_store::{MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
+use localcached_store::{Eviction, MAX_MEMORY_BYTES, MIN_MEMORY_BYTES};
 use tracing::level_filters::LevelFilter;
 use tracing::warn;
 
@@ -55,6 +55,10 @@ pub struct Config {
     /// The most entries [default: no limit]
     #[arg(long, value_name = "N", value_parser = values::count::<NonZeroUsize>)]
     pub max_keys: Option<NonZeroUsize>,
+
+    /// Which entries may be evicted; a write that finds no room is refused
+    #[arg(long, value_name = "MODE", default_value = "all", ignore_case = true)]
+    pub eviction: EvictionMode,
 
     /// Move the arena into huge pages: large caches read faster, but a read can wait while its 2MiB are moved
     #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_parser = values::switch, hide_default_value = true)]
@@ -151,6 +155,27 @@ pub struct Config {
 
     #[command(flatten)]
     pub autoload: autoload::Autoload,
+}
+
+/// The values of `--eviction`.
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum EvictionMode {
+    /// Any entry
+    All,
+    /// Those with a deadline
+    Volatile,
+    /// No entry
+    None,
+}
+
+impl From<EvictionMode> for Eviction {
+    fn from(mode: EvictionMode) -> Self {
+        match mode {
+            EvictionMode::All => Self::All,
+            EvictionMode::Volatile => Self::Volatile,
+            EvictionMode::None => Self::None,
+        }
+    }
 }
 
 /// The settings that depend on the host's memory or on each other, checked.
