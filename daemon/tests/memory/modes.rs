@@ -37,7 +37,7 @@ fn a_queue_in_a_full_cache_loses_nothing_and_can_be_drained() {
     let jobs = until_full(&mut resp, |number| format!("LPUSH jobs {number}{body}"));
     until_full(&mut resp, |number| format!("SET small:{number} 1"));
     assert!(jobs > 100 && daemon.number("/memory/heap_bytes") > jobs * 900);
-    let refused = daemon.client().set(key(0), &body, Format::Raw).unwrap_err();
+    let refused = daemon.client().set(key(0), body.repeat(50), Format::Raw).unwrap_err();
     assert_eq!(refused.kind(), ErrorKind::NoRoom);
 
     for (command, reply) in [
