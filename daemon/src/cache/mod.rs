@@ -8,7 +8,7 @@
 //!
 //! | Layer, from the top | Modules |
 //! |---|---|
-//! | Requests that are not about given keys | [`catalog`], [`pubsub`], [`stats`], [`listing`], [`search`], [`disk_admin`] |
+//! | Requests that are not about given keys | [`catalog`], [`pubsub`], [`stats`], [`listing`], [`search`], [`disk_admin`], [`eviction`] |
 //! | Requests about keys | `caller`, [`executor`], [`claims`], [`delegate`] |
 //! | Work for a tier: loads, commits and invalidations | `tiering` |
 //! | Access to the state | `guard`, `transaction` |
@@ -25,6 +25,8 @@ pub mod claims;
 pub mod delegate;
 pub mod disk_admin;
 mod events;
+#[expect(dead_code, reason = "CONFIG SET does not call it yet")]
+pub mod eviction;
 pub mod executor;
 mod guard;
 mod key_use;
