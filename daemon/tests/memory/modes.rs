@@ -27,6 +27,8 @@ fn a_queue_in_a_full_cache_loses_nothing_and_can_be_drained() {
     let daemon = Daemon::start_with_resp(&["--max-memory", "1MiB", "--eviction", "none"]);
     assert_eq!(daemon.report()["eviction"], "none");
     let (mut resp, body) = (daemon.resp(), "x".repeat(900));
+    assert!(resp.say("INFO memory").contains("maxmemory_policy:noeviction\r\n"));
+    assert_eq!(resp.say("CONFIG GET maxmemory-policy"), "[maxmemory-policy noeviction]");
     for number in 0..200 {
         resp.say(&format!("HSET hash {number} {number}"));
         resp.say(&format!("SADD set {number}"));

@@ -10,7 +10,6 @@ use crate::report::{RegionReport, Report};
 
 /// The release whose behaviour is followed. Clients choose their commands by it.
 pub(super) const REDIS_VERSION: &str = "7.0.0";
-pub(super) const EVICTION_POLICY: &str = "allkeys-s3fifo";
 
 /// The text of a reply. Lines of a section that was not asked for are left out.
 #[derive(Default)]
@@ -79,7 +78,7 @@ fn sections(report: &Report, blocked: usize, text: &mut InfoText<'_>) {
         let for_people = ByteSize(bytes as u64).display().iec_short();
         text.add(name, bytes).add(format_args!("{name}_human"), for_people);
     }
-    text.add("maxmemory_policy", EVICTION_POLICY);
+    text.add("maxmemory_policy", report.eviction.redis_policy());
 
     text.section("Persistence")
         .add("loading", 0)

@@ -51,7 +51,7 @@ fn config_get(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
         ("databases", MAX_REGIONS.to_string()),
         ("maxclients", limits.max_connections.to_string()),
         ("maxmemory", report.memory.max_bytes.to_string()),
-        ("maxmemory-policy", info::EVICTION_POLICY.into()),
+        ("maxmemory-policy", report.eviction.redis_policy().into()),
         ("notify-keyspace-events", String::new()),
         ("proto-max-bulk-len", limits.max_frame.to_string()),
         ("save", String::new()),
