@@ -6,7 +6,6 @@
 //! folder, and imports the files that appear in it.
 
 mod autoload;
-mod collections;
 mod export;
 mod import;
 mod kinds;

@@ -4,13 +4,11 @@ use std::time::Duration;
 
 use localcached_records::Kind;
 
-use super::collections;
 use super::kinds::format_of;
 use super::parse::{BatchEntry, ImportBatch};
 use super::summary::BadRecord;
 use crate::cache::{
-    Action, Answer, Delegation, Effect, Expiry, KeyUse, Op, Outcome, Part, Pending, Refusal,
-    Result, Transaction, Version,
+    Action, Answer, Expiry, KeyUse, Op, Outcome, Pending, Refusal, Result, Transaction, Version,
 };
 use crate::command::ops;
 
@@ -50,12 +48,8 @@ pub(super) struct StoredBatch {
 impl Storer {
     pub(super) fn key_uses<'b>(&self, region: &'b str, batch: &'b ImportBatch) -> Vec<KeyUse<'b>> {
         let key_use = |entry: &'b BatchEntry| {
-            let part = entry.continues.then(|| match format_of(entry.kind).is_ordered() {
-                true => Part::ALL_ELEMENTS,
-                false => Part::elements(entry.elements.iter().map(|(name, _)| &**name)),
-            });
-            let used = KeyUse::read(region, batch.key(entry)).part(part).effect(Effect::Written);
-            KeyUse { quiet: self.is_quiet, ..used.delegation(Delegation::Always) }
+            let action = action(batch, entry, Expiry::Keep);
+            ops::key_use(region, &Op { quiet: self.is_quiet, ..Op::new(batch.key(entry), action) })
         };
         batch.entries.iter().filter(|_| !self.is_dry_run).map(key_use).collect()
     }
@@ -91,29 +85,23 @@ impl Storer {
         let old = keys.local_head(key);
         let is_ours = old
             .is_none_or(|old| old.is_some_and(|it| it.format == format && it.version > self.since));
-        let mut note = |answer, begins| {
-            match answer {
+        let mut submit = |keys: &mut Transaction<'_>, action, begins| {
+            match ops::submit(keys, &Op { quiet: self.is_quiet, ..Op::new(key, action) }) {
                 Answer::Ready(reply) => return reply.map(drop),
                 Answer::Pending(pending) => result.answers.push((entry.line, begins, pending)),
             }
             Ok(())
         };
-        let op = |action| Op { quiet: self.is_quiet, ..Op::new(key, action) };
         let stored = match self.admit(keys, batch, entry) {
             Ok(None) => return Ok(false),
             Err(refusal) => Err(refusal),
             _ if self.is_dry_run => Ok(()),
             _ if !begins && !is_ours => Err(COLLECTION_IS_GONE),
-            Ok(Some(expiry)) if format.is_collection() => {
-                note(collections::submit(keys, key, entry, expiry, self.is_quiet), begins)
-            }
-            Ok(Some(expiry)) => {
-                note(ops::submit(keys, &op(Action::put(batch.value(entry), format, expiry))), true)
-            }
+            Ok(Some(expiry)) => submit(keys, action(batch, entry, expiry), begins),
         };
         if stored.is_err() && !begins && is_ours && !self.is_dry_run {
             // A part of a collection would pass for all of it.
-            note(ops::submit(keys, &op(Action::Remove)), false)?;
+            submit(keys, Action::Remove, false)?;
         }
         stored?;
         match old.flatten().filter(|_| begins) {
@@ -186,5 +174,15 @@ impl Storer {
         result.withdrawn += u64::from(!begins);
         result.bad.push(BadRecord { line: entry.line, reason });
         Ok(())
+    }
+}
+
+#[inline]
+fn action<'b>(batch: &'b ImportBatch, entry: &'b BatchEntry, expiry: Expiry) -> Action<'b> {
+    match format_of(entry.kind) {
+        format if format.is_collection() => {
+            Action::Extend { format, elements: &entry.elements, replaces: !entry.continues, expiry }
+        }
+        format => Action::put(batch.value(entry), format, expiry),
     }
 }

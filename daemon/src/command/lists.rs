@@ -109,11 +109,11 @@ fn insert(
     let position = |rank: usize| Some(element_at(list?, rank as i64)?.0);
     let before = rank.checked_sub(1).and_then(position);
     if let Some(positions) = positions_between(before, position(rank), new.len() as u64) {
-        write(keys, key, positions, new, false)?;
+        write(keys, key, positions, new, (false, Expiry::Keep))?;
     } else {
         let old = list.expect("an empty list has room").clone();
         let all = values(&old, 0..rank).chain(new.iter().copied()).chain(values(&old, rank..len));
-        write(keys, key, (MIDDLE, GAP), &all.collect::<Vec<_>>(), true)?;
+        write(keys, key, (MIDDLE, GAP), &all.collect::<Vec<_>>(), (true, Expiry::Keep))?;
     }
     Ok(len + new.len())
 }
@@ -123,16 +123,31 @@ fn write(
     key: &[u8],
     (first, gap): (u64, u64),
     values: &[&[u8]],
-    replaces: bool,
+    (replaces, expiry): (bool, Expiry),
 ) -> Result<()> {
     let names: Vec<_> =
         (0..values.len() as u64).map(|at| (first + at * gap).to_be_bytes()).collect();
     let edits: Vec<_> = names.iter().zip(values).map(|(name, &it)| (&name[..], Some(it))).collect();
-    keys.edit(key, Format::List, &edits, replaces, Expiry::Keep).map(drop)
+    keys.edit(key, Format::List, &edits, replaces, expiry).map(drop)
 }
 
 fn insert_at(keys: &mut Transaction<'_>, key: &[u8], end: End, new: &[&[u8]]) -> Result<usize> {
     insert(keys, key, |len| if end == End::Left { 0 } else { len }, new)
+}
+
+/// Adds values to the end of a list, or of an empty one if it `replaces`.
+pub(super) fn extend(
+    keys: &mut Transaction<'_>,
+    key: &[u8],
+    values: &[&[u8]],
+    replaces: bool,
+    expiry: Expiry,
+) -> Result<()> {
+    if replaces {
+        return write(keys, key, (MIDDLE, GAP), values, (true, expiry));
+    }
+    insert_at(keys, key, End::Right, values)?;
+    keys.set_expiry(key, expiry).map(drop)
 }
 
 fn remove_at(keys: &mut Transaction<'_>, key: &[u8], end: End, count: usize) -> Result<()> {
@@ -246,7 +261,7 @@ fn lset(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replie
     let list = peek(keys, args.at(1))?.ok_or(Failure::NO_SUCH_KEY)?;
     let (position, _) =
         element_at(list, integer(args.at(2))?).ok_or(Failure::new("index out of range"))?;
-    write(keys, args.at(1), (position, GAP), &[args.at(3)], false)?;
+    write(keys, args.at(1), (position, GAP), &[args.at(3)], (false, Expiry::Keep))?;
     out.ok()
 }
 
@@ -268,7 +283,7 @@ fn ltrim(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Repli
     } else if let Some((position, value)) = element_at(list, 0) {
         // In Redis a trim that removes nothing is still a write, which WATCH sees.
         let value = value.to_vec();
-        write(keys, args.at(1), (position, GAP), &[&value], false)?;
+        write(keys, args.at(1), (position, GAP), &[&value], (false, Expiry::Keep))?;
     }
     out.ok()
 }

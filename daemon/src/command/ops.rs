@@ -1,9 +1,9 @@
 //! The writes of the protocols that have no Redis commands, and of imports.
 
-use super::strings;
+use super::{lists, strings};
 use crate::cache::{
-    Action, Answer, Caller, Condition, Delegation, Expiry, Format, KeyUse, Need, Op, Outcome, Part,
-    Refusal, Reply, Result, Role, Transaction, delegate,
+    Action, Answer, Caller, Condition, Delegation, Edited, Expiry, Format, KeyUse, Need, Op,
+    Outcome, Part, Refusal, Reply, Result, Role, Transaction, delegate,
 };
 
 /// What a request must declare for [`submit`].
@@ -15,10 +15,13 @@ pub fn key_use<'a>(region: &'a str, op: &Op<'a>) -> KeyUse<'a> {
         // Even an upstream that makes the write is told which value it replaces.
         Action::Put { condition: Condition::Version(_), .. } => return used,
         Action::Put { condition: Condition::Always, .. }
-        | Action::EditHash { replaces: true, .. } => None,
+        | Action::EditHash { replaces: true, .. }
+        | Action::Extend { replaces: true, .. } => None,
         Action::Put { .. } | Action::Remove => Some(Part::PRESENCE),
         Action::Expire { .. } | Action::Increment { .. } => Some(Part::VALUE),
         Action::EditHash { edits, .. } => Some(Part::elements(edits.iter().map(|edit| edit.0))),
+        Action::Extend { format, .. } if format.is_ordered() => Some(Part::ALL_ELEMENTS),
+        Action::Extend { elements, .. } => Some(Part::elements(elements.iter().map(|it| &*it.0))),
     };
     used.part(part).delegation(Delegation::Always)
 }
@@ -91,6 +94,15 @@ fn apply(transaction: &mut Transaction<'_>, &Op { key, action, quiet, .. }: &Op<
         }
         Action::EditHash { edits, replaces, expiry } => {
             Outcome::Edited(transaction.edit(key, Format::Hash, edits, replaces, expiry)?)
+        }
+        Action::Extend { format: Format::List, elements, replaces, expiry } => {
+            let values: Vec<_> = elements.iter().map(|(_, value)| &**value).collect();
+            lists::extend(transaction, key, &values, replaces, expiry)?;
+            Outcome::Edited(Edited { added: values.len(), removed: 0 })
+        }
+        Action::Extend { format, elements, replaces, expiry } => {
+            let edits: Vec<_> = elements.iter().map(|it| (&*it.0, Some(&*it.1))).collect();
+            Outcome::Edited(transaction.edit(key, format, &edits, replaces, expiry)?)
         }
     })
 }

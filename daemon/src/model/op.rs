@@ -45,6 +45,14 @@ pub enum Action<'a> {
         replaces: bool,
         expiry: Expiry,
     },
+    /// Adds names and values to a collection of any type, or to an empty one if it `replaces`. A list's values
+    /// go to its end, and their names are ignored.
+    Extend {
+        format: Format,
+        elements: &'a [(Vec<u8>, Vec<u8>)],
+        replaces: bool,
+        expiry: Expiry,
+    },
 }
 
 /// What a key must hold for a write to go ahead.
@@ -120,7 +128,10 @@ impl<'a> Action<'a> {
     pub fn effect(&self) -> Effect {
         match self {
             Self::Remove | Self::Expire { .. } => Effect::Removed,
-            Self::Put { .. } | Self::Increment { .. } | Self::EditHash { .. } => Effect::Written,
+            Self::Put { .. }
+            | Self::Increment { .. }
+            | Self::EditHash { .. }
+            | Self::Extend { .. } => Effect::Written,
         }
     }
 }

@@ -1,6 +1,8 @@
 //! Imports go to the upstream, and exports come from it.
 
-use crate::bulk_commands::{Held, contents, export, fill, import, rows};
+use crate::bulk_commands::{
+    Held, collections, contents, export, fill, fill_collections, import, rows,
+};
 use crate::near;
 use crate::servers::Redis;
 use crate::support::Daemon;
@@ -33,6 +35,21 @@ fn an_export_goes_through_an_upstream_and_back() {
         entries.collect::<Vec<_>>()
     });
     assert!(copy.len() == 8 && copy == original);
+}
+
+#[test]
+fn lists_sets_and_sorted_sets_go_through_an_upstream_and_back() {
+    let (redis, plain) = (Redis::start(""), Daemon::start_with_resp(&[]));
+    let keys = fill_collections(&plain, "shop");
+    redis.say("RPUSH localcached:shop:long-list stale");
+    redis.say("SET localcached:shop:zset stale");
+    let daemon = near(&redis.url(), &[]);
+    let summary = import(&daemon, export(&plain, "shop"), "--region shop --json").summary(0);
+    assert_eq!(summary["stored"], 6);
+    assert_eq!(redis.say("LINDEX localcached:shop:long-list 0"), "element-19999");
+
+    import(&plain, export(&daemon, "shop"), "--region copy --json").summary(0);
+    assert!(collections(&plain, "copy", &keys) == collections(&plain, "shop", &keys));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use localcached_shm_layout::clock;
 use localcached_store::{Format, Version};
+use localcached_syntax::double;
 
 use super::error::refused;
 use crate::model::{
@@ -24,8 +25,8 @@ pub(super) enum ReplyShape {
     /// The first reply says whether the key was there.
     Found,
     Sum,
-    /// Counts of added and removed fields.
-    Edit,
+    /// Counts of added and removed elements. RPUSH gives the list's length for the first.
+    Edit(Format),
 }
 
 /// `expected` is the value that a write on condition of a version replaces.
@@ -91,7 +92,30 @@ pub(super) fn translate(
             // With no edits, a key of another type is an error all the same.
             let check = edits.is_empty().then(|| command(Effect::Read, &[b"HLEN", key]));
             let first = replaces.then(|| remove(&[b"DEL", key])).or(check);
-            (first.into_iter().chain(runs).chain(expire(expiry)).collect(), ReplyShape::Edit)
+            (
+                first.into_iter().chain(runs).chain(expire(expiry)).collect(),
+                ReplyShape::Edit(Format::Hash),
+            )
+        }
+        Action::Extend { format, elements, replaces, expiry } => {
+            let name = match format {
+                Format::List => "RPUSH",
+                Format::Set => "SADD",
+                Format::SortedSet => "ZADD",
+                _ => "HSET",
+            };
+            let mut add = command(Effect::AlwaysWritten, &[name.as_bytes(), key]);
+            for (name, value) in elements.iter().cloned() {
+                match format {
+                    Format::List => add.words.push(value),
+                    Format::Set => add.words.push(name),
+                    Format::SortedSet => add.words.extend([score_text(&value), name]),
+                    _ => add.words.extend([name, value]),
+                }
+            }
+            let first = replaces.then(|| remove(&[b"DEL", key]));
+            let commands = first.into_iter().chain([add]).chain(expire(expiry));
+            (commands.collect(), ReplyShape::Edit(format))
         }
     }
 }
@@ -115,6 +139,11 @@ pub(super) fn of_commit(
     Ok((&write.region, Op::new(&write.key, action), expected))
 }
 
+/// What is no score becomes one that Redis refuses.
+fn score_text(value: &[u8]) -> Vec<u8> {
+    double::print(value.try_into().map_or(f64::NAN, f64::from_be_bytes)).into_bytes()
+}
+
 fn ttl_ms(expiry: Expiry) -> Option<Vec<u8>> {
     let ms = match expiry {
         Expiry::After(ttl) => ttl.as_millis(),
@@ -130,7 +159,7 @@ impl ReplyShape {
         if let Some(message) = replies.iter().find_map(Response::error) {
             let is_wrong_type = message.starts_with("WRONGTYPE");
             return Err(match self {
-                Self::Edit if is_wrong_type => Refusal::IsNot(Format::Hash),
+                Self::Edit(format) if is_wrong_type => Refusal::IsNot(*format),
                 Self::Sum if is_wrong_type => Refusal::IsCollection(Format::Hash),
                 Self::Sum if message.contains("not an integer") => Refusal::NotANumber,
                 Self::Sum if message.contains("overflow") => Refusal::Overflow,
@@ -142,8 +171,8 @@ impl ReplyShape {
             (Self::Put(version), [Response::Status(_)]) => Outcome::Stored(*version),
             (Self::Found, [Response::Integer(count), ..]) => Outcome::done_if(*count != 0),
             (Self::Sum, [.., Response::Integer(sum)]) => Outcome::Integer(*sum),
-            (Self::Edit, _) => {
-                // Of an edit's commands, only HSET has the first effect, and only HDEL the second.
+            (Self::Edit(_), _) => {
+                // Of an edit's commands, only those that add have the first effect, and only HDEL the second.
                 let [added, removed] = [Effect::AlwaysWritten, Effect::Written].map(|wanted| {
                     let counted = replies.iter().zip(effects).filter(|it| *it.1 == wanted);
                     counted.filter_map(|(reply, _)| reply.count()).sum()
