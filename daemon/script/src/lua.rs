@@ -24,8 +24,11 @@ pub const CAPTURED: i32 = ffi::lua_upvalueindex(2);
 /// The name of every script in error messages, marked as that of a file.
 pub const SCRIPT_NAME: &CStr = c"@user_script";
 
-/// One instruction can take long, such as a comparison of two large strings, so the host is asked often.
-const INSTRUCTIONS_PER_CHECK: c_int = 200;
+const MAX_INSTRUCTIONS_PER_CHECK: usize = 200;
+/// One instruction can go through the largest string, so there are fewer between checks as that grows.
+const BYTES_PER_CHECK: usize = 64 << 20;
+/// A coroutine's count cannot follow the largest string, since the allocator does not know which one is running.
+const COROUTINE_INSTRUCTIONS_PER_CHECK: usize = 4;
 /// A step is about the work on one byte or one element.
 const STEPS_PER_CHECK: usize = 4096;
 /// The compiler gets its source in pieces, with a check before each.
@@ -103,6 +106,10 @@ struct Shared {
     /// All that was ever allocated.
     total_bytes: Cell<usize>,
     max_bytes: Cell<usize>,
+    /// No live allocation is larger.
+    largest_bytes: Cell<usize>,
+    /// The main thread, once it exists.
+    main: Cell<Option<NonNull<lua_State>>>,
     /// Whether Lua's own code is running, which can take a refusal of memory.
     is_in_lua: Cell<bool>,
     steps: Cell<usize>,
@@ -125,7 +132,7 @@ impl Lua {
                 ffi::lua_pushcfunction(state, open);
                 ffi::lua_call(state, 0, 0);
             }
-            ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, INSTRUCTIONS_PER_CHECK);
+            shared.as_ref().main.set(NonNull::new(state));
             Self { state: NonNull::new(state).expect("memory was not refused"), shared }
         }
     }
@@ -146,6 +153,7 @@ impl Lua {
         shared.host.set(Some(host));
         shared.max_bytes.set(max_bytes);
         shared.run.reset();
+        shared.set_largest(shared.largest_bytes.get().min(shared.used_bytes.get()));
         let mut frame = Frame { state: self.state.as_ptr(), shared, lent: 0 };
         let result = work(&mut frame);
         frame.lent = 0;
@@ -159,6 +167,7 @@ impl Drop for Lua {
     fn drop(&mut self) {
         // SAFETY: No frame is left, and the state is the only other user of `shared`.
         unsafe {
+            self.shared.as_ref().main.set(None);
             ffi::lua_close(self.state.as_ptr());
             drop(Box::from_raw(self.shared.as_ptr()));
         }
@@ -195,6 +204,13 @@ impl<'a> Frame<'a> {
     pub fn check(&self) -> Result<()> {
         self.shared.steps.set(0);
         self.with_host(|host| host.check())
+    }
+
+    /// Call it before a coroutine is made, which takes its count of instructions from the running thread.
+    pub fn check_often(&mut self) -> Result<()> {
+        // SAFETY: The state is live.
+        unsafe { set_hook(self.state, COROUTINE_INSTRUCTIONS_PER_CHECK) };
+        self.check()
     }
 
     /// Whether the script could have so many more bytes.
@@ -638,6 +654,13 @@ impl Shared {
         self.used_bytes.get().saturating_add(bytes) <= self.max_bytes.get()
     }
 
+    fn set_largest(&self, bytes: usize) {
+        self.largest_bytes.set(bytes);
+        let instructions = (BYTES_PER_CHECK / bytes.max(1)).clamp(1, MAX_INSTRUCTIONS_PER_CHECK);
+        // SAFETY: The state is live, and Lua allows this at any moment, even within its allocator.
+        self.main.get().inspect(|main| unsafe { set_hook(main.as_ptr(), instructions) });
+    }
+
     fn with_host<T>(&self, work: impl FnOnce(&mut dyn Host) -> Result<T, Stop>) -> Result<T, Stop> {
         self.run.stop.get().map_or(Ok(()), Err)?;
         let mut host = self.host.take().expect("Lua runs only within `enter`");
@@ -705,6 +728,9 @@ unsafe extern "C" fn allocate(
         // Out of memory in Rust's code, this ends the process as any other allocation would.
         return if may_fail { block } else { std::process::abort() };
     }
+    if new > shared.largest_bytes.get() {
+        shared.set_largest(new);
+    }
     shared.used_bytes.update(|used| used + new - old);
     shared.total_bytes.update(|total| total.wrapping_add(growth));
     block
@@ -722,6 +748,19 @@ unsafe extern "C-unwind" fn read(
     let piece = shared.with_host(|host| host.check()).ok().and(pieces.next()).unwrap_or_default();
     *len = piece.len();
     piece.as_ptr().cast()
+}
+
+/// Setting a hook starts its count again, so one that is already right is left alone.
+///
+/// # Safety
+/// The state must be live.
+unsafe fn set_hook(state: *mut lua_State, instructions: usize) {
+    // SAFETY: These only read and write fields of the state.
+    unsafe {
+        if ffi::lua_gethookcount(state) != instructions as c_int {
+            ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, instructions as c_int);
+        }
+    }
 }
 
 unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut ffi::lua_Debug) {

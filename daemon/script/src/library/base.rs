@@ -20,8 +20,10 @@ const GUARDS: Functions = &[
 ];
 
 /// Each coroutine counts its instructions from zero, so a tree of short ones would never reach the hook.
-const COROUTINE_GUARDS: Functions =
-    &[("create", |lua| lua.check().map(|()| 0)), ("wrap", |lua| lua.check().map(|()| 0))];
+const COROUTINE_GUARDS: Functions = &[
+    ("create", |lua| lua.check_often().map(|()| 0)),
+    ("wrap", |lua| lua.check_often().map(|()| 0)),
+];
 
 pub fn open(lua: &mut Frame<'_>, globals: i32) -> Result<()> {
     lua.push_copy(globals)?;

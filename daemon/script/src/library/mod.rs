@@ -33,6 +33,9 @@ pub mod slot {
     pub const FIRST_SCRIPT: i32 = 5;
 }
 
+/// A collection that frees less than this is the last.
+const WORTH_COLLECTING_BYTES: usize = 256 << 10;
+
 type Functions = &'static [(&'static str, Native)];
 
 /// Leaves the interpreter with the globals that scripts have.
@@ -84,7 +87,12 @@ pub fn release(lua: &mut Frame<'_>) -> Result<()> {
         lua.push_boolean(false)?;
         lua.set_field(1, name)?;
     }
-    lua.collect_garbage();
+    // Each collection only halves Lua's own buffer and its table of strings.
+    let mut before = usize::MAX;
+    while before - lua.used_bytes().min(before) > WORTH_COLLECTING_BYTES {
+        before = lua.used_bytes();
+        lua.collect_garbage();
+    }
     Ok(())
 }
 

@@ -32,12 +32,14 @@ struct Format<'a> {
     rest: &'a [u8],
     is_big_endian: bool,
     alignment: usize,
+    /// Whether letters and digits that mean nothing are passed over, as Redis's `struct.size` does.
+    is_lax: bool,
 }
 
 impl<'a> Format<'a> {
     fn of(lua: &mut Frame<'a>) -> Result<Self> {
         let rest = before_zero(arguments::string(lua, 1)?);
-        Ok(Self { rest, is_big_endian: cfg!(target_endian = "big"), alignment: 1 })
+        Ok(Self { rest, is_big_endian: cfg!(target_endian = "big"), alignment: 1, is_lax: false })
     }
 
     /// The field that comes after so many bytes.
@@ -76,6 +78,7 @@ impl<'a> Format<'a> {
     fn control(&mut self, option: u8) -> Result<()> {
         match option {
             b' ' => {}
+            _ if self.is_lax && option.is_ascii_alphanumeric() => {}
             b'<' | b'>' => self.is_big_endian = option == b'>',
             b'!' => self.alignment = self.number_or(NATIVE_ALIGNMENT)?,
             _ => {
@@ -100,6 +103,15 @@ impl<'a> Format<'a> {
     }
 }
 
+/// As C converts it on x86-64.
+fn to_unsigned(number: f64) -> u64 {
+    match number {
+        _ if number >= u64::MAX as f64 => 0,
+        0.0.. => number as u64,
+        _ => to_integer(number) as u64,
+    }
+}
+
 fn pack(lua: &mut Frame<'_>) -> Result<i32> {
     let (mut format, mut out, mut at) = (Format::of(lua)?, lua.buffer(), 1);
     // The original has this nil after the arguments, and its errors show it.
@@ -109,11 +121,7 @@ fn pack(lua: &mut Frame<'_>) -> Result<i32> {
         at += i32::from(kind != Kind::Padding);
         let bits = match kind {
             Kind::Padding => 0,
-            Kind::Signed | Kind::Unsigned => match arguments::number(lua, at)? {
-                number if (0.0..u64::MAX as f64).contains(&number) => number as u64,
-                number if number > 0.0 => 0,
-                number => to_integer(number) as u64,
-            },
+            Kind::Signed | Kind::Unsigned => to_unsigned(arguments::number(lua, at)?),
             Kind::Float if size == 4 => (arguments::number(lua, at)? as f32).to_bits().into(),
             Kind::Float => arguments::number(lua, at)?.to_bits(),
             Kind::Chars | Kind::ZeroEnded => {
@@ -140,6 +148,9 @@ fn unpack(lua: &mut Frame<'_>) -> Result<i32> {
     let offset = (arguments::integer_or(lua, 3, 1)? as usize).checked_sub(1);
     let mut offset = offset.ok_or_else(|| Error::argument(3, "offset must be 1 or greater"))?;
     let (top, too_short) = (lua.top(), || Error::argument(2, "data string too short"));
+    if offset > data.len() && !format.rest.is_empty() {
+        return Err(too_short());
+    }
     while let Some(Field { kind, mut size, gap }) = format.next(lua, offset)? {
         offset = offset.saturating_add(gap);
         let rest = data.get(offset..).ok_or_else(too_short)?;
@@ -149,7 +160,7 @@ fn unpack(lua: &mut Frame<'_>) -> Result<i32> {
         } else if kind == Kind::Chars && size == 0 {
             let len = lua.number(-1).filter(|_| lua.top() > top);
             let len = len.ok_or_else(|| Error::new("format 'c0' needs a previous size"))?;
-            size = to_integer(len) as usize;
+            size = to_unsigned(len) as usize;
             lua.pop(1);
         }
         let bytes = rest.get(..size).ok_or_else(too_short)?;
@@ -172,12 +183,12 @@ fn unpack(lua: &mut Frame<'_>) -> Result<i32> {
         }?;
         offset += size;
     }
-    lua.push_number((offset + 1) as f64)?;
+    lua.push_number(offset as f64 + 1.0)?;
     Ok(lua.top() - top)
 }
 
 fn size(lua: &mut Frame<'_>) -> Result<i32> {
-    let (mut format, mut len) = (Format::of(lua)?, 0);
+    let (mut format, mut len) = (Format { is_lax: true, ..Format::of(lua)? }, 0);
     while let Some(Field { kind, size, gap }) = format.next(lua, len)? {
         match (kind, size) {
             (Kind::ZeroEnded, _) => return Err(Error::argument(1, "option 's' has no fixed size")),
