@@ -8,6 +8,8 @@ mod keys;
 mod listeners;
 mod pipelines;
 mod regions;
+#[cfg(feature = "scripts")]
+mod scripts;
 mod simple;
 #[path = "../support/mod.rs"]
 mod support;

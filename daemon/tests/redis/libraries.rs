@@ -80,3 +80,33 @@ fn every_method_of_the_django_backend_works() {
     script("django_cache.py", &daemon, &[]);
     assert_eq!(*daemon.client().get(":1:visits").unwrap().unwrap(), *b"42");
 }
+
+#[test]
+fn django_redis_loses_no_count_and_releases_its_locks() {
+    script("django_redis_cache.py", &daemon_on_loopback(), &[]);
+}
+
+#[test]
+fn the_lock_of_redis_py_works() {
+    script("redis_py_lock.py", &daemon_on_loopback(), &[]);
+}
+
+#[test]
+fn every_strategy_of_flask_limiter_works() {
+    script("flask_limits.py", &daemon_on_loopback(), &[]);
+}
+
+#[test]
+fn celery_works_with_the_daemon_as_its_broker_and_result_backend() {
+    script("celery_tasks.py", &daemon_on_loopback(), &[]);
+}
+
+#[test]
+fn rate_limiter_flexible_works() {
+    script("rate_limiter_flexible.cjs", &daemon_on_loopback(), &[]);
+}
+
+#[test]
+fn redlock_works() {
+    script("redlock.cjs", &daemon_on_loopback(), &[]);
+}

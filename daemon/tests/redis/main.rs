@@ -10,6 +10,7 @@ mod program;
 mod random;
 mod reference;
 mod replies;
+mod scripts;
 mod seed;
 mod tools;
 mod transactions;
