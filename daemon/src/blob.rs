@@ -40,6 +40,7 @@ pub fn format_name(format: Format) -> &'static str {
         Format::Set => "set",
         Format::List => "list",
         Format::SortedSet => "zset",
+        Format::Foreign => "collection",
     }
 }
 

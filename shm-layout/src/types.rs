@@ -163,6 +163,8 @@ pub enum Format {
     List = 5,
     /// A sorted set. Its elements are not in the arena.
     SortedSet = 6,
+    /// A type that only an upstream has, such as a stream. It is never stored, so no code stands for it.
+    Foreign = 15,
 }
 
 impl Format {

@@ -44,6 +44,8 @@ struct Lines {
     writer: Writer,
     /// That of the first waiting key, if it takes several steps.
     unfinished: Option<Unfinished>,
+    /// The keys of types that only an upstream has.
+    left_out: usize,
 }
 
 /// A collection that is being written.
@@ -74,7 +76,11 @@ impl Export {
             listing: Listing::of_existing(&caller.lock(), region)?,
             cursor: Some(0),
             waiting: VecDeque::new(),
-            lines: Lines { writer: Writer::begin(region, FIRST_VERSION), unfinished: None },
+            lines: Lines {
+                writer: Writer::begin(region, FIRST_VERSION),
+                unfinished: None,
+                left_out: 0,
+            },
             has_looked_ahead: false,
             given: 0,
             is_ended: false,
@@ -133,6 +139,14 @@ impl Export {
                     ((page.next != 0).then_some(page.next), page.entries.into());
             }
             (_, None) => {
+                if let count @ 1.. = self.lines.left_out {
+                    let region = &self.region;
+                    tracing::warn!(
+                        region,
+                        count,
+                        "an export left out keys of types that only the upstream has"
+                    );
+                }
                 self.lines.writer.end();
                 self.is_ended = true;
             }
@@ -207,6 +221,10 @@ impl Lines {
         let earlier = self.unfinished.take();
         let Some(entry) = transaction.peek(key)? else { return Ok(true) };
         let format = entry.format;
+        if format == Format::Foreign {
+            self.left_out += 1;
+            return Ok(true);
+        }
         let expires_at_ms = entry.deadline.map(|deadline| transaction.now().to_unix_ms(deadline));
         let elements = match entry.value {
             Value::Collection(elements) => elements,

@@ -22,7 +22,8 @@ pub(super) fn kind_of(format: Format) -> Kind {
         Format::Json => Kind::Json,
         Format::Raw => Kind::Raw,
         Format::MessagePack => Kind::MessagePack,
-        Format::Hash => Kind::Hash,
+        // An export leaves a foreign key out, so it needs no later version.
+        Format::Hash | Format::Foreign => Kind::Hash,
         Format::List => Kind::List,
         Format::Set => Kind::Set,
         Format::SortedSet => Kind::SortedSet,

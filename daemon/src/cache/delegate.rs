@@ -10,7 +10,8 @@ use super::transaction::Transaction;
 use crate::model::{
     Action, Answer, Condition, Effect, Op, Outcome, Pending, Refusal, Result, Role,
 };
-use crate::tier::upstream::{RedisCommand, Request, Response, Sender, Unfit};
+pub use crate::tier::upstream::Unfit;
+use crate::tier::upstream::{RedisCommand, Request, Response, Sender};
 
 /// Whether the request may do nothing but read and write keys, since it is decided elsewhere and may run twice.
 pub fn is_confined(guard: &CacheGuard<'_>) -> bool {
@@ -23,14 +24,7 @@ pub fn is_wanted(guard: &CacheGuard<'_>) -> bool {
     guard.state.backing.as_ref().is_some_and(|backing| backing.request.is_delegated)
 }
 
-/// Whether the upstream runs commands itself.
-#[inline]
-pub fn is_offered(guard: &CacheGuard<'_>) -> bool {
-    guard.state.delegate().is_some()
-}
-
 /// Finds the keys of a command that we do not offer.
-#[expect(dead_code)]
 pub fn describe(
     guard: &CacheGuard<'_>,
     words: impl Iterator<Item = Vec<u8>>,

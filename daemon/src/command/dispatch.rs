@@ -3,6 +3,7 @@
 use localcached_syntax::Args;
 
 use super::failure::{Failure, Replied};
+use super::foreign;
 use super::out::Out;
 use super::table::{Command, Handler, flag};
 use crate::cache::{
@@ -75,10 +76,18 @@ fn hand_over<'a, R: Copy + 'static>(
     out: &Out<'_>,
 ) -> Result<PendingReply, Failure> {
     let spell = |(command, args, region): Queued<'a, R>| {
+        if command.name == foreign::NAME {
+            // The table may have changed since the command was queued.
+            return foreign::describe(guard, args)?.ok_or(Failure::new("unknown command"));
+        }
         let mut words: Vec<_> = args.map(<[u8]>::to_vec).collect();
         (command.rewrite)(args, &mut words)?;
         let effects = command.key_uses(region, args).map(|used| used.effect);
-        let keys = command.key_places(args).zip(effects).collect();
+        let keys = command
+            .key_places(args)
+            .zip(effects)
+            .filter(|_| !command.is(flag::STAND_IN_KEY))
+            .collect();
         let (is_write, may_block) = (command.role > Role::Reader, command.blocking.is_some());
         Ok(RedisCommand { words, keys, is_write, may_block })
     };

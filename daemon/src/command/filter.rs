@@ -49,8 +49,11 @@ impl Filter {
     }
 
     pub fn takes(&self, entry: &Listed) -> bool {
-        self.kind.is_none_or(|kind| &*kind == type_name(entry.format).as_bytes())
-            && self.matches(&entry.key)
+        let name = match entry.format {
+            Format::Foreign => &entry.value,
+            format => type_name(format).as_bytes(),
+        };
+        self.kind.is_none_or(|kind| kind.eq_ignore_ascii_case(name)) && self.matches(&entry.key)
     }
 }
 

@@ -18,7 +18,6 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::read("hvals", 2, Operation::HashGet, hvals).uses(whole),
     Command::read("hgetall", 2, Operation::HashGet, hgetall).uses(whole),
     Command::read("hrandfield", -2, Operation::HashGet, hrandfield)
-        .flags(flag::PAIRS)
         .uses(picked)
         .rewritten(collections::check_picks),
     Command::read("hscan", -3, Operation::HashGet, hscan).uses(scanned).rewritten(|args, words| {

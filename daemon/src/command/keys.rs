@@ -9,7 +9,9 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::write("unlink", -2, Operation::Del, del).keys(1, -1, 1).uses(deleted),
     Command::read("exists", -2, Operation::Inspect, exists).keys(1, -1, 1).uses(uses::PRESENCE),
     Command::read("touch", -2, Operation::Inspect, touch).keys(1, -1, 1).uses(uses::PRESENCE),
-    Command::read("type", 2, Operation::Inspect, type_of).uses(uses::PRESENCE),
+    // An upstream's key of a foreign type counts as large, and only the upstream has that type's name.
+    Command::read("type", 2, Operation::Inspect, type_of)
+        .uses(|key, _, _| key.part(Part::PRESENCE).delegation(Delegation::IfLarge)),
     Command::write("rename", 3, Operation::Copy, rename).keys(1, 2, 1).uses(renamed),
     Command::write("renamenx", 3, Operation::Copy, renamenx).keys(1, 2, 1).uses(renamed),
     Command::write("copy", -3, Operation::Copy, copy).keys(1, 2, 1).uses(copied).rewritten(

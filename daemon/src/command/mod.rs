@@ -2,7 +2,7 @@
 //!
 //! Each family has a file, such as `strings` or `hashes`, with a function for each command and a row that
 //! describes it (see [`table`]). A command takes its arguments as words, and writes a reply in Redis's reply
-//! types to an [`Out`]. [`dispatch`] runs it here, or hands it to an upstream.
+//! types to an [`Out`]. [`dispatch`] runs it here, or hands it to an upstream, which may also run [`foreign`] ones.
 //!
 //! The protocols without Redis commands, and imports, ask for a write as an [`Op`](crate::cache::Op). [`ops`]
 //! carries that out with the same functions that the commands use.
@@ -14,6 +14,7 @@ pub mod documents;
 pub mod expiry;
 mod failure;
 pub mod filter;
+pub mod foreign;
 mod hashes;
 pub mod keys;
 mod lcs;

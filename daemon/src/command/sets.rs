@@ -9,9 +9,9 @@ use crate::cache::{AllElements, Elements};
 const SET: Family = Family(Format::Set, Operation::Members);
 
 pub(super) const COMMANDS: &[Command] = &[
-    SET.read("scard", 2, scard).uses(named),
-    SET.read("sismember", 3, sismember).uses(named),
-    SET.read("smismember", -3, smismember).uses(named),
+    SET.read("scard", 2, scard).uses(tested),
+    SET.read("sismember", 3, sismember).uses(tested),
+    SET.read("smismember", -3, smismember).uses(tested),
     SET.read("smembers", 2, |k, a, o| combine(k, a, o, intersection)),
     SET.read("srandmember", -2, srandmember).rewritten(collections::check_picks),
     SET.read("sscan", -3, sscan),
@@ -40,7 +40,12 @@ type Sets<'k> = Vec<Option<AllElements<'k>>>;
 type Combine = for<'k> fn(Sets<'k>) -> Vec<&'k [u8]>;
 
 fn named<'a>(key: KeyUse<'a>, args: Args<'a>, _: usize) -> KeyUse<'a> {
-    key.part(Part::elements(args.from(2))).delegation(Delegation::Always)
+    key.part(Part::elements(args.from(2)))
+}
+
+/// A copy of an upstream's set serves these.
+fn tested<'a>(key: KeyUse<'a>, args: Args<'a>, at: usize) -> KeyUse<'a> {
+    named(key, args, at).delegation(Delegation::IfLarge)
 }
 
 fn read<'k>(keys: &'k Transaction<'_>, key: &[u8]) -> Result<Option<Elements<'k>>> {

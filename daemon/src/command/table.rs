@@ -24,8 +24,8 @@ pub type Rewrite = fn(Args<'_>, &mut [Vec<u8>]) -> Replied;
 pub mod flag {
     /// Redis has the same command, so an upstream can run it in our place.
     pub const REDIS: u32 = 1;
-    /// RESP3 nests the pairs in its reply, which RESP2 does not.
-    pub const PAIRS: u32 = 1 << 1;
+    /// See [`Command::only_upstream`](super::Command::only_upstream).
+    pub const STAND_IN_KEY: u32 = 1 << 1;
     /// It reports numbers of keys.
     pub const COUNTS: u32 = 1 << 2;
     /// Other connections are served after it.
@@ -161,6 +161,15 @@ impl<R: Copy> Command<R> {
     /// For a command that Redis lacks, or answers otherwise.
     pub const fn ours(self) -> Self {
         Self { flags: self.flags & !flag::REDIS, ..self }
+    }
+
+    /// For a command that only an upstream can run, and whose keys we do not know. To the executor, its first
+    /// argument stands in for them. That is neither loaded nor taken to be written.
+    pub const fn only_upstream(self) -> Self {
+        Self { key_count_at: 0, ..self }
+            .keys(1, 1, 1)
+            .flags(flag::REDIS | flag::STAND_IN_KEY)
+            .uses(|key, _, _| key.part(None).effect(Effect::Read).delegation(Delegation::Always))
     }
 
     pub const fn rewritten(self, rewrite: Rewrite) -> Self {

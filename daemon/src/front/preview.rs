@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::blob::{self, Blob, ElementValue};
-use crate::cache::{Elements, Entry, Format, Result};
+use crate::cache::{Elements, Entry, Format, Refusal, Result};
 
 /// A preview ends with the element that takes it past this.
 const MAX_BYTES: usize = 256 << 10;
@@ -28,6 +28,9 @@ impl<'a> Preview<'a> {
     /// Up to `limit` elements. The request must have declared all of them.
     pub fn of(entry: &Entry<Elements<'a>>, limit: usize) -> Result<Self> {
         let (format, mut elements, mut bytes) = (entry.format, Vec::new(), 0);
+        if format == Format::Foreign {
+            return Err(Refusal::Invalid("the key holds a type that only the upstream has"));
+        }
         for (name, value) in entry.value.all()?.iter().take(limit) {
             elements.push(match format {
                 Format::List => Element::One(Blob(value)),

@@ -34,7 +34,7 @@ pub struct Page {
 pub struct Listed {
     pub key: Vec<u8>,
     pub format: Format,
-    /// Empty unless it was asked for.
+    /// Empty unless it was asked for. For [`Format::Foreign`], it is the upstream's name for the type.
     pub value: Vec<u8>,
     /// Whether that is at most the start of the value, which is all that an upstream gives of a long one.
     pub is_cut: bool,

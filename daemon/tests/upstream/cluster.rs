@@ -99,6 +99,25 @@ fn keys_go_to_their_primaries_and_all_of_those_are_tracked() {
 }
 
 #[test]
+fn scripts_and_commands_that_only_redis_has_run_on_every_node() {
+    let nodes = cluster(3);
+    let daemon = near(&url(&nodes), &[]);
+    let mut resp = daemon.resp();
+    let sha = resp.call(&["SCRIPT", "LOAD", "return redis.call('INCR', KEYS[1])"]);
+    for (region, prefix) in [("0", ""), ("1", "localcached:1:")] {
+        resp.say(&format!("SELECT {region}"));
+        for (node, tag) in nodes.iter().zip(["{b}", "{c}", "{a}"]) {
+            assert_eq!(resp.say(&format!("EVALSHA {sha} 1 {tag}n")), "1");
+            assert_eq!(resp.say(&format!("XADD {tag}s 1 f v")), "1-0");
+            assert_eq!(node.say(&format!("EXISTS {prefix}{tag}n {prefix}{tag}s")), "2");
+        }
+        for command in [&format!("EVALSHA {sha} 2 {{a}} {{b}}"), "XREAD STREAMS {a} {b} 0 0"] {
+            assert!(resp.say(command).starts_with("-CROSSSLOT"), "{command}");
+        }
+    }
+}
+
+#[test]
 fn a_blocked_command_follows_its_slot() {
     let nodes = cluster(3);
     let daemon = near(&url(&nodes), &[]);

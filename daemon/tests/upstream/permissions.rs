@@ -34,8 +34,17 @@ fn shared_server() -> Redis {
 #[test]
 fn the_documented_rules_are_enough_for_what_they_are_given_for() {
     let used_here = ["Reads", "Writes", "Purges", "FLUSHALL", "A database other than 0"];
-    let used_elsewhere =
-        ["Large keys", "A cluster", "A load balancer", "Ending lost connections", "Sentinels"];
+    let used_elsewhere = [
+        "Large keys",
+        "A cluster",
+        "A load balancer",
+        "Ending lost connections",
+        "Sentinels",
+        "Sets",
+        "Lists and sorted sets",
+        "Scripts",
+        "Other commands",
+    ];
     assert!(table().all(|(name, _)| used_here.contains(&name) || used_elsewhere.contains(&name)));
     let redis = Redis::start("");
     let url = |rows: &[&str]| redis.url_of_user(&format!("~* {}", documented(rows)));

@@ -20,7 +20,7 @@ pub(in crate::command) const COMMANDS: &[Command] = &[
 ];
 
 const fn listing(name: &'static str, run: Handler) -> Command {
-    ZSET.read(name, -3, run).counted_keys(1, false).flags(flag::PAIRS)
+    ZSET.read(name, -3, run).counted_keys(1, false)
 }
 
 const fn storing(name: &'static str, run: Handler) -> Command {

@@ -21,15 +21,13 @@ pub(super) const COMMANDS: &[Command] = &[
     ZSET.read("zmscore", -3, zmscore),
     ZSET.read("zrank", 3, |k, a, o| rank(k, a, o, false)),
     ZSET.read("zrevrank", 3, |k, a, o| rank(k, a, o, true)),
-    ZSET.read("zrandmember", -2, zrandmember)
-        .flags(flag::PAIRS)
-        .rewritten(collections::check_picks),
+    ZSET.read("zrandmember", -2, zrandmember).rewritten(collections::check_picks),
     ZSET.read("zscan", -3, zscan),
     ZSET.write("zadd", -4, |k, a, o| add(k, a, o, false)).uses(ALWAYS_WRITTEN),
     ZSET.write("zincrby", 4, |k, a, o| add(k, a, o, true)).uses(ALWAYS_WRITTEN),
     ZSET.write("zrem", -3, zrem),
-    ZSET.write("zpopmin", -2, |k, a, o| pop(k, a, o, false)).flags(flag::PAIRS),
-    ZSET.write("zpopmax", -2, |k, a, o| pop(k, a, o, true)).flags(flag::PAIRS),
+    ZSET.write("zpopmin", -2, |k, a, o| pop(k, a, o, false)),
+    ZSET.write("zpopmax", -2, |k, a, o| pop(k, a, o, true)),
     ZSET.write("zmpop", -4, zmpop).counted_keys(1, false),
     ZSET.write("bzpopmin", -3, |k, a, o| pop_first(k, a, o, false))
         .keys(1, -2, 1)

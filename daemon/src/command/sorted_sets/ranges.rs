@@ -12,12 +12,10 @@ use crate::command::prelude::*;
 pub(in crate::command) const COMMANDS: &[Command] = &[
     ZSET.read("zcount", 4, |k, a, o| count(k, a, o, By::Score)),
     ZSET.read("zlexcount", 4, |k, a, o| count(k, a, o, By::Name)),
-    ZSET.read("zrange", -4, |k, a, o| list(k, a, o, None)).flags(flag::PAIRS),
-    ZSET.read("zrevrange", -4, |k, a, o| list(k, a, o, Some((By::Rank, true)))).flags(flag::PAIRS),
-    ZSET.read("zrangebyscore", -4, |k, a, o| list(k, a, o, Some((By::Score, false))))
-        .flags(flag::PAIRS),
-    ZSET.read("zrevrangebyscore", -4, |k, a, o| list(k, a, o, Some((By::Score, true))))
-        .flags(flag::PAIRS),
+    ZSET.read("zrange", -4, |k, a, o| list(k, a, o, None)),
+    ZSET.read("zrevrange", -4, |k, a, o| list(k, a, o, Some((By::Rank, true)))),
+    ZSET.read("zrangebyscore", -4, |k, a, o| list(k, a, o, Some((By::Score, false)))),
+    ZSET.read("zrevrangebyscore", -4, |k, a, o| list(k, a, o, Some((By::Score, true)))),
     ZSET.read("zrangebylex", -4, |k, a, o| list(k, a, o, Some((By::Name, false)))),
     ZSET.read("zrevrangebylex", -4, |k, a, o| list(k, a, o, Some((By::Name, true)))),
     ZSET.write("zrangestore", -5, zrangestore).keys(1, 2, 1).uses(STORED),

@@ -20,7 +20,7 @@ pub(super) fn attempt(
     args: Args<'_>,
     Blocking { format, timeout_at, has_one_source }: Blocking,
 ) -> Poll<Replied> {
-    if delegate::is_offered(call.guard) {
+    if call.guard.has_delegate() {
         return attempt_upstream(call, command, args);
     }
     let sources = command.key_places(args).take(if has_one_source { 1 } else { usize::MAX });

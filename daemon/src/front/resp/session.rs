@@ -11,7 +11,7 @@ use tracing::debug;
 use super::blocking;
 use super::call::{RespCall, Row, SessionState, Then};
 use super::clients::Clients;
-use super::commands::table::TABLE;
+use super::commands::table::{TABLE, find_foreign};
 use super::commands::{multi, pubsub, scripts};
 use crate::cache::{CacheGuard, Notice, Operation};
 use crate::command::table::flag;
@@ -129,7 +129,8 @@ fn serve(mut call: RespCall<'_, '_>, args: Args<'_>) -> Served {
         return Served::Later;
     }
     let (start, table) = (call.out.len(), call.session.table);
-    let command = match table.find(args).and_then(|command| admit(&call, command, args)) {
+    let found = table.find(args).or_else(|unknown| find_foreign(&call, args, unknown));
+    let command = match found.and_then(|command| admit(&call, command, args)) {
         Ok(command) => command,
         Err(failure) => {
             call.session.undeclared = Default::default();

@@ -16,7 +16,7 @@ pub fn needed_for(batch: &Batch) -> u32 {
     let heads = batch.entries.values().filter_map(|record| record.head());
     let needed = heads.map(|head| match head.format {
         Format::Raw | Format::Json | Format::MessagePack | Format::Hash => FIRST,
-        Format::Set | Format::List | Format::SortedSet => NEWEST,
+        Format::Set | Format::List | Format::SortedSet | Format::Foreign => NEWEST,
     });
     needed.max().unwrap_or(FIRST)
 }

@@ -100,11 +100,14 @@ impl KeyReader {
                 _ if format == Format::Raw && !part.value => {
                     ReadResult::Reply(Response::Bytes(vec![]), deadline)
                 }
-                (Some(reads), Wanted::Named(names)) => match self.read_named(reads, names).await? {
-                    Some(part) => return Ok(collection_record(part, format, deadline)),
-                    None => continue,
-                },
-                (None, _) | (_, Wanted::Nothing) if format != Format::Raw => {
+                // Requests for a list's or a sorted set's length or members are all passed on.
+                (Some(reads), Wanted::Named(names)) if !format.is_ordered() => {
+                    match self.read_named(reads, names).await? {
+                        Some(part) => return Ok(collection_record(part, format, deadline)),
+                        None => continue,
+                    }
+                }
+                (None, _) | (_, Wanted::Nothing | Wanted::Named(_)) if format != Format::Raw => {
                     return Ok(collection_record(Collection::default(), format, deadline));
                 }
                 _ => self.read_whole(format, MAX_REPLY_BYTES, usize::MAX).await?,

@@ -104,7 +104,9 @@ async fn describe(reader: KeyReader, key: Vec<u8>, with_value: bool) -> Result<O
     }
     let Some(format) = format_of(&kind) else { return Ok(None) };
     let mut entry = Listed { key, format, value: Vec::new(), is_cut: false };
-    if with_value && format == Format::Raw {
+    if format == Format::Foreign {
+        entry.value = kind.text().unwrap_or_default().into();
+    } else if with_value && format == Format::Raw {
         match reader.read_start(SHORT_BYTES).await? {
             ReadResult::Reply(Response::Bytes(bytes), _) => entry.value = bytes,
             ReadResult::TooLarge(_) => {

@@ -17,8 +17,9 @@ pub(super) type Element = (Vec<u8>, Vec<u8>);
 pub(super) struct Reads {
     pub format: Format,
     pub len: &'static str,
-    /// A list has neither of these.
+    /// It gives some elements of a hash or a set.
     pub named: Option<&'static str>,
+    /// A list has none.
     pub scan: Option<&'static str>,
     /// The command, and what follows the key.
     all: (&'static str, &'static [&'static str]),
@@ -32,7 +33,7 @@ impl Reads {
             Format::Set => ("SCARD", Some("SMISMEMBER"), Some("SSCAN"), ("SMEMBERS", &[])),
             Format::List => ("LLEN", None, None, ("LRANGE", &["0", "-1"])),
             Format::SortedSet => {
-                ("ZCARD", Some("ZMSCORE"), Some("ZSCAN"), ("ZRANGE", &["0", "-1", "WITHSCORES"]))
+                ("ZCARD", None, Some("ZSCAN"), ("ZRANGE", &["0", "-1", "WITHSCORES"]))
             }
             _ => return None,
         };
@@ -54,7 +55,7 @@ pub(super) fn format_of(kind: &Response) -> Option<Format> {
         "set" => Format::Set,
         "list" => Format::List,
         "zset" => Format::SortedSet,
-        _ => return None,
+        _ => Format::Foreign,
     })
 }
 
@@ -62,7 +63,6 @@ pub(super) fn format_of(kind: &Response) -> Option<Format> {
 pub(super) fn value_of(item: Response) -> Option<Vec<u8>> {
     match item {
         Response::Integer(1) => Some(Vec::new()),
-        Response::Double(text) => score(&text),
         item => item.into_bytes(),
     }
 }

@@ -16,9 +16,6 @@ const NOT_ALLOWED: Failure = Failure::coded("ERR", "This Redis command is not al
 const NOT_IN_MEMORY: Stop = Stop(
     "ERR the script uses a key that is not among its KEYS and not in memory, so it was ended; declare all its keys",
 );
-const NO_KEYS: Stop = Stop(
-    "ERR in front of Redis, a script that uses keys must declare them in KEYS, so that it is run there",
-);
 const TOO_MANY_CHANGES: Stop = Stop(
     "ERR the script was ended with 256 MiB of changes waiting to be committed; what it wrote stays written",
 );
@@ -97,9 +94,6 @@ impl<'h, 'c, 't> ScriptHost<'h, 'c, 't> {
         let RespCall { guard, client, session, region, is_queued, .. } = self.call;
         let region = self.selected.as_deref().unwrap_or(region);
         if guard.has_tier() {
-            if command.has_keys() && guard.has_delegate() {
-                return Err(NO_KEYS);
-            }
             let lacking =
                 command.key_uses(region, args).filter(|it| !executor::is_at_hand(guard, it));
             let lacking: Vec<_> = lacking.map(|it| (it.region.into(), it.key.into())).collect();

@@ -19,26 +19,30 @@ const READING: Row =
         .uses(|key, _, _| key.delegation(Delegation::Always))
         .rewritten(|args, words| spell("EVAL_RO", args, words));
 
-static FOR_READER: Row = READING;
 /// A script's reply does not tell whether it wrote.
-static FOR_WRITER: Row = READING
+const WRITING: Row = READING
     .role(Role::Writer)
     .uses(|key, _, _| key.effect(Effect::AlwaysWritten))
     .rewritten(|args, words| spell("EVAL", args, words));
 
+/// For a script that declares keys, and for one that does not.
+static FOR_READER: [Row; 2] = [READING, READING.only_upstream()];
+static FOR_WRITER: [Row; 2] = [WRITING, WRITING.only_upstream()];
+
 const NEVER_HERE: Failure = Failure::coded("ERR", "this script must run on the upstream");
 
-/// The row that runs the script. One without keys runs here, where it reaches none.
+/// The row that runs the script.
 pub(in crate::front::resp) fn route(
     call: &RespCall<'_, '_>,
     command: &'static Row,
     args: Args<'_>,
 ) -> Result<&'static Row, Failure> {
-    if !call.guard.has_delegate() || command.key_places(args).next().is_none() {
+    if !call.guard.has_delegate() {
         return Ok(command);
     }
     let may_write = command.is(flag::MAY_WRITE) && call.guard.peer().grant.role >= Role::Writer;
-    Ok(if may_write { &FOR_WRITER } else { &FOR_READER })
+    let rows = if may_write { &FOR_WRITER } else { &FOR_READER };
+    Ok(&rows[usize::from(command.key_places(args).next().is_none())])
 }
 
 /// The source is always sent, since the upstream may not have the script.
