@@ -66,6 +66,8 @@ fn what_could_reach_outside_the_region_is_refused() {
         ("GEORADIUS k 0 0 1 km STORE a STORE b", "which of these arguments are keys"),
         ("PFADD localcached:1:k a", "kept for the other regions"),
         ("SORT k STORE a STORE localcached:1:k", "kept for the other regions"),
+        ("SORT k STORE\0x localcached:1:k", "kept for the other regions"),
+        ("GEORADIUS k 0 0 1 km STORE\0x localcached:1:k", "kept for the other regions"),
         ("FCALL f 0", "only commands on keys"),
         ("FUNCTION FLUSH", "only commands on keys"),
         ("REPLICAOF no one", "only commands on keys"),

@@ -130,6 +130,7 @@ fn a_script_has_only_its_callers_role_and_region() {
         "redis.call('SORT', 'k', 'GET', '*')",
         "redis.call('MOVE', 'secret', 1)",
         "redis.call('COPY', 'secret', 'k', 'DB', 1)",
+        "redis.call('COPY', 'secret', 'k', 'DB\\0x', 1)",
         "redis.call({}, 'k')",
         "redis.call()",
         "_G.redis.call('FLUSHALL')",

@@ -128,7 +128,7 @@ impl Catalog {
         if keys.is_empty() {
             return Err(NO_KEYS);
         }
-        let has_block = || words.iter().any(|word| word.eq_ignore_ascii_case(b"block"));
+        let has_block = || words.iter().any(|word| option(word).eq_ignore_ascii_case(b"block"));
         let may_block = entry.may_block && (!name.starts_with(b"xread") || has_block());
         Ok(RedisCommand { words, keys, is_write: entry.is_write, may_block })
     }
@@ -184,7 +184,8 @@ impl KeySpec {
         let start = match &self.start {
             Start::At(at) => *at,
             Start::After(keyword, from) => {
-                let is_keyword = |&at: &usize| words[at].eq_ignore_ascii_case(keyword.as_bytes());
+                let is_keyword =
+                    |&at: &usize| option(&words[at]).eq_ignore_ascii_case(keyword.as_bytes());
                 let mut found = (*from..words.len()).filter(is_keyword);
                 match (found.next(), found.next()) {
                     (None, _) => return Some(0..0),
@@ -209,6 +210,11 @@ impl KeySpec {
     }
 }
 
+/// Redis reads the name of an option only up to a zero byte.
+fn option(word: &[u8]) -> &[u8] {
+    word.split(|&byte| byte == 0).next().unwrap_or_default()
+}
+
 fn has(list: &[Response], name: &str) -> bool {
     list.iter().any(|item| item.text() == Some(name))
 }
@@ -216,8 +222,8 @@ fn has(list: &[Response], name: &str) -> bool {
 /// No key specification can describe SORT. A pattern with a star names keys after the elements.
 fn keys_of_sort(words: &[Vec<u8>]) -> Result<Vec<(usize, Effect)>, Unfit> {
     let (mut keys, mut at) = (vec![(1, Effect::Read)], 2);
-    while let [option, value, ..] = words.get(at..).unwrap_or_default() {
-        at += match &*option.to_ascii_lowercase() {
+    while let [name, value, ..] = words.get(at..).unwrap_or_default() {
+        at += match &*option(name).to_ascii_lowercase() {
             b"by" | b"get" if value.contains(&b'*') => return Err(REACHES_OUT),
             b"by" | b"get" => 2,
             b"limit" => 3,

@@ -1,13 +1,15 @@
 -- Goes before a script, to hold it to one region. The script sees the region's own names of keys, and each
 -- command gets the upstream's. It is sent as one line, so a comment must have a line to itself.
 local redis, KEYS = (function(prefix, reserved)
-  local real, lower, sub = redis, string.lower, string.sub
+  local real, sub = redis, string.sub
+  -- Redis reads the name of a command or an option only up to a zero byte.
+  local function lower(word) return string.lower(string.match(word, '^%Z*')) end
   local function failure(why) return {err = 'ERR ' .. why} end
   local function keys_of(words) return real.pcall('command', 'getkeys', unpack(words)) end
   local function count(words, wanted, from)
     local found = 0
     for at = from, #words do
-      if type(words[at]) == 'string' and lower(words[at]) == wanted then found = found + 1 end
+      if lower(words[at]) == wanted then found = found + 1 end
     end
     return found
   end
