@@ -78,6 +78,10 @@ impl Listeners {
         let (mut acceptors, clients) = (JoinSet::new(), resp::Clients::default());
         acceptors
             .spawn(Acceptor::new(self.native, services.clone()).serve(native::Session::default));
+        if self.others.iter().any(|(front, ..)| matches!(front, Front::Resp | Front::Text)) {
+            let Services { cache, limits, .. } = services.clone();
+            acceptors.spawn(async move { limits.traffic.sample(&cache).await });
+        }
         for (front, address, listener) in self.others {
             info!(address, "serving --{}", front.name());
             let (acceptor, clients) = (Acceptor::new(listener, services.clone()), clients.clone());

@@ -27,6 +27,8 @@ pub struct CacheGuard<'a> {
     due: Instant,
     /// When the current request started.
     request_start: Instant,
+    /// Its duration, if [`CacheGuard::stop_clock`] has measured that already.
+    stopped: Option<Duration>,
     requests: u64,
 }
 
@@ -34,7 +36,16 @@ impl<'a> CacheGuard<'a> {
     pub fn new(cache: &'a Cache, peer: &'a Peer) -> Self {
         let (state, began) = (cache.lock(), Instant::now());
         let due = began + BATCH_TIME;
-        Self { cache, peer, state, now: clock::now(), due, request_start: began, requests: 0 }
+        Self {
+            cache,
+            peer,
+            state,
+            now: clock::now(),
+            due,
+            request_start: began,
+            stopped: None,
+            requests: 0,
+        }
     }
 
     pub fn peer(&self) -> &'a Peer {
@@ -75,6 +86,27 @@ impl<'a> CacheGuard<'a> {
     /// How long the current request has been running.
     pub fn request_age(&self) -> Duration {
         self.request_start.elapsed()
+    }
+
+    #[inline]
+    pub fn request_start(&self) -> std::time::Instant {
+        self.request_start.into_std()
+    }
+
+    /// Ends the timing of the current request early, for a front that needs its duration too. It must be
+    /// counted next, which then reads no clock.
+    #[inline]
+    pub fn stop_clock(&mut self) -> Duration {
+        *self.stopped.insert(self.request_age())
+    }
+
+    /// Starts the next request, and gives the duration of the one that has ended.
+    #[inline]
+    fn end_request(&mut self) -> Duration {
+        let duration = self.stopped.take().unwrap_or_else(|| self.request_age());
+        self.request_start += duration;
+        self.requests += 1;
+        duration
     }
 
     #[inline]
@@ -148,9 +180,13 @@ impl<'a> CacheGuard<'a> {
     /// Counts a request that was answered in this batch. The next one starts now.
     #[inline]
     pub fn count(&mut self, operation: Operation) {
-        let start = std::mem::replace(&mut self.request_start, Instant::now());
-        self.state.metrics.record_latency(operation, self.request_start - start);
-        self.requests += 1;
+        let duration = self.end_request();
+        self.state.metrics.record_latency(operation, duration);
+    }
+
+    /// The requests that all fronts have answered.
+    pub fn request_count(&self) -> u64 {
+        self.state.metrics.request_count()
     }
 
     /// Whether the requests so far have taken all the time that a batch should, or have woken a blocked
@@ -162,9 +198,8 @@ impl<'a> CacheGuard<'a> {
 
     /// [`CacheGuard::count`] for a request whose reply is pending. Call the result once it is ready.
     pub fn count_later(&mut self, operation: Operation) -> impl FnOnce() + Send + use<> {
-        let (cache, start) =
-            (self.cache.clone(), std::mem::replace(&mut self.request_start, Instant::now()));
-        self.requests += 1;
+        let (cache, start) = (self.cache.clone(), self.request_start);
+        self.end_request();
         move || cache.lock().metrics.record_latency(operation, start.elapsed())
     }
 }

@@ -89,6 +89,12 @@ impl Credentials {
         set.users.is_empty() && set.keys.is_empty()
     }
 
+    /// Whether a user or a key has this name.
+    pub fn has_name(&self, name: &str) -> bool {
+        let set = self.registry().set();
+        set.users.contains_key(name) || set.keys.values().any(|key| key.name == name)
+    }
+
     /// Ends the logins of keys that expire, and keeps times of last use. It never returns.
     pub async fn upkeep(self) {
         let watch = async {

@@ -8,6 +8,7 @@
 //! | `liveness` | Lets readers see that the daemon has ended. |
 //! | `versions` | Picks the first version of a run. |
 //! | `memory` | Shrinks the cache when the host is short of memory. |
+//! | `usage` | Reads the processor time and the memory of the process, for INFO. |
 //! | `process`, `system` | Settings of the process, and the system calls that need unsafe code. |
 //!
 //! Start-up calls most of these once. After that, `peers` runs for each new connection, and
@@ -24,4 +25,5 @@ mod system;
 pub mod systemd;
 #[cfg(feature = "tls")]
 pub mod tls;
+pub mod usage;
 pub mod versions;

@@ -20,6 +20,10 @@ impl Buffer {
         self.bytes.len() - self.consumed
     }
 
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
     /// The vector to append to. What it holds already must be left alone.
     #[inline]
     pub fn tail(&mut self) -> &mut Vec<u8> {

@@ -39,6 +39,8 @@ pub struct ClientState {
     pub(super) waits_for_peer: bool,
     /// The reply to the current request if it comes later, and whether later requests must wait for it.
     pub(super) later: Option<(PendingReply, bool)>,
+    /// Whether it keeps its buffers even while it is stalled and others need them.
+    pub is_never_evicted: bool,
     /// To go with the first unsent byte.
     pub descriptors: Option<[OwnedFd; 2]>,
 }
@@ -61,6 +63,7 @@ impl ClientState {
             events_until: None,
             waits_for_peer: false,
             later: None,
+            is_never_evicted: false,
             descriptors: None,
         }
     }
@@ -73,6 +76,19 @@ impl ClientState {
     /// For a reply that is worked out while others are served. Later requests wait for it.
     pub fn defer(&mut self, reply: PendingReply) {
         self.later = Some((reply, true));
+    }
+
+    /// Replaces the reply to the current request, if that comes later.
+    #[inline]
+    pub fn map_later(&mut self, map: impl FnOnce(PendingReply) -> PendingReply) {
+        if let Some((reply, is_deferred)) = self.later.take() {
+            self.later = Some((map(reply), is_deferred));
+        }
+    }
+
+    /// Whether the current request has run, and waits for its commit.
+    pub fn is_committing(&self) -> bool {
+        self.uncommitted.is_some()
     }
 
     /// Ends the current request. See [`executor::finish`].

@@ -4,6 +4,7 @@ use std::io;
 use std::ops::ControlFlow;
 use std::os::fd::AsRawFd;
 use std::pin::{Pin, pin};
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -27,7 +28,8 @@ const TURN_REQUESTS: usize = 256;
 const STALL_TIME: Duration = Duration::from_secs(5);
 
 /// Serves a connection until it ends.
-pub async fn serve(stream: Box<dyn Stream>, client: ClientState, protocol: impl Protocol) {
+pub async fn serve(stream: Box<dyn Stream>, client: ClientState, mut protocol: impl Protocol) {
+    protocol.open(&client, stream.socket());
     let mut connection = Connection {
         stream,
         pipeline: Pipeline::new(client, protocol),
@@ -36,7 +38,12 @@ pub async fn serve(stream: Box<dyn Stream>, client: ClientState, protocol: impl 
         peer_gone: false,
         stall: None,
     };
-    while std::future::poll_fn(|context| connection.poll_turn(context)).await.is_continue() {
+    let mut take_turn = |context: &mut Context<'_>| {
+        let turn = connection.poll_turn(context);
+        connection.pipeline.end_turn();
+        turn
+    };
+    while std::future::poll_fn(&mut take_turn).await.is_continue() {
         tokio::task::yield_now().await;
     }
     connection.pipeline.leave();
@@ -59,7 +66,10 @@ struct Connection<P: Protocol> {
 impl<P: Protocol> Connection<P> {
     /// Makes all the progress it can, until it must wait, has had its turn (`Continue`) or must close.
     fn poll_turn(&mut self, context: &mut Context<'_>) -> Poll<ControlFlow<()>> {
-        if self.pipeline.client.auth.must_close(context) || self.has_left_while_blocked(context) {
+        if self.pipeline.protocol.is_killed()
+            || self.pipeline.client.auth.must_close(context)
+            || self.has_left_while_blocked(context)
+        {
             return Poll::Ready(ControlFlow::Break(()));
         }
         self.pipeline.client.waker.clone_from(context.waker());
@@ -121,13 +131,16 @@ impl<P: Protocol> Connection<P> {
     fn read(&mut self, context: &mut Context<'_>) -> bool {
         self.pipeline.input.compact();
         let input = self.pipeline.input.tail();
+        let (before, traffic) = (input.len(), &self.pipeline.client.permit.limits.traffic);
         if self.pipeline.ahead.take(input) {
+            traffic.bytes_in.fetch_add((input.len() - before) as u64, Relaxed);
             return true;
         }
         input.reserve(self.read_bytes);
         match pin!(self.stream.read_buf(input)).poll(context) {
             Poll::Pending => return false,
             Poll::Ready(Ok(count @ 1..)) => {
+                traffic.bytes_in.fetch_add(count as u64, Relaxed);
                 self.read_bytes = self.read_bytes.max(2 * count).min(ALLOWANCE_BYTES / 2)
             }
             Poll::Ready(_) => self.pipeline.input_state = InputState::Ended,
@@ -139,6 +152,7 @@ impl<P: Protocol> Connection<P> {
     fn write(&mut self, context: &mut Context<'_>) -> bool {
         let out = &mut self.pipeline.replies.out;
         let before = out.len();
+        self.pipeline.replies.peak_bytes = self.pipeline.replies.peak_bytes.max(before);
         while out.len() > 0 {
             let written = match &self.pipeline.client.descriptors {
                 _ if self.peer_gone => Poll::Ready(Ok(out.len())),
@@ -148,7 +162,11 @@ impl<P: Protocol> Connection<P> {
                 None => Pin::new(&mut self.stream).poll_write(context, out.unconsumed()),
             };
             match written {
-                Poll::Ready(Ok(count)) => out.consume(count),
+                Poll::Ready(Ok(count)) => {
+                    let sent = if self.peer_gone { 0 } else { count as u64 };
+                    self.pipeline.client.permit.limits.traffic.bytes_out.fetch_add(sent, Relaxed);
+                    out.consume(count);
+                }
                 Poll::Ready(Err(error)) => {
                     debug!("cannot write to a connection: {error}");
                     self.peer_gone = true;
@@ -211,7 +229,7 @@ impl<P: Protocol> Connection<P> {
     /// Whether it has made no progress for [`STALL_TIME`], while it holds buffers that others need.
     fn is_stalled_over_budget(&mut self, context: &mut Context<'_>) -> bool {
         let permit = &self.pipeline.client.permit;
-        while permit.holds_excess() {
+        while permit.holds_excess() && !self.pipeline.client.is_never_evicted {
             let stall = self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(STALL_TIME)));
             if stall.as_mut().poll(context).is_pending() {
                 break;

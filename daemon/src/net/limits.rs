@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
+use super::traffic::Traffic;
 use crate::cache::{NO_ROOM, Refusal};
 use crate::credentials::Source;
 use crate::lock::lock;
@@ -34,6 +35,7 @@ pub struct Limits {
     pub busy_poll: Duration,
     /// Told whenever a connection has received a request or sent a reply.
     pub served: Notify,
+    pub traffic: Traffic,
     max_buffered: usize,
     open: AtomicUsize,
     pending_logins: Mutex<PendingLogins>,
@@ -63,6 +65,7 @@ impl Limits {
         }
         let has_room = |open| (open < self.max_connections).then_some(open + 1);
         self.open.fetch_update(Relaxed, Relaxed, has_room).ok()?;
+        self.traffic.connections.fetch_add(1, Relaxed);
         let limits = Arc::clone(self);
         if needs_login {
             self.count_pending_login(source, 1);

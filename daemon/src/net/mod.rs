@@ -7,7 +7,7 @@
 //! What lasts from one request to the next is in the `client` state. All connections run on one thread,
 //! and each has a short *turn* on it before the others are served.
 //! `read_ahead` keeps reading from a peer that writes a long pipeline before it reads, and `polling`
-//! looks for the next request for a moment before the thread sleeps.
+//! looks for the next request for a moment before the thread sleeps. `traffic` counts what they all carry.
 
 pub mod acceptor;
 pub mod auth;
@@ -23,6 +23,7 @@ pub mod read_ahead;
 mod replies;
 mod services;
 pub mod stream;
+mod traffic;
 
 pub use self::acceptor::{Acceptor, Listener};
 pub use self::limits::Limits;

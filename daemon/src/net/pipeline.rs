@@ -11,7 +11,7 @@ use super::buffer::Buffer;
 use super::call::Call;
 use super::client::ClientState;
 use super::limits::ALLOWANCE_BYTES;
-use super::protocol::{Protocol, Served, refusal_bytes};
+use super::protocol::{Buffers, Protocol, Served, refusal_bytes};
 use super::read_ahead::ReadAhead;
 use super::replies::Replies;
 use crate::busy;
@@ -57,7 +57,7 @@ pub enum Pause {
 /// A connection without its socket: bytes come into `input`, and leave from `replies`. It holds the
 /// cache's lock for a batch of requests, and never across a wait.
 pub struct Pipeline<P: Protocol> {
-    protocol: P,
+    pub protocol: P,
     pub client: ClientState,
     pub input: Buffer,
     /// What follows `input`.
@@ -281,6 +281,24 @@ impl<P: Protocol> Pipeline<P> {
             + self.replies.out.excess()
             + held.saturating_sub(ALLOWANCE_BYTES);
         self.client.permit.update(buffered, owes, self.client.auth.needs_login());
+    }
+
+    #[inline]
+    pub fn end_turn(&mut self) {
+        let Self { protocol, client, input, ahead, replies, .. } = self;
+        let (output_capacity, pending_bytes) = (replies.out.capacity(), replies.queued_bytes());
+        let held = ahead.bytes() + pending_bytes + protocol.held_bytes();
+        let buffers = Buffers {
+            input: input.len() + ahead.bytes(),
+            input_free: input.capacity() - input.len(),
+            output: replies.out.len(),
+            output_capacity,
+            output_peak: replies.peak_bytes,
+            pending_replies: replies.pending_count(),
+            pending_bytes,
+            total: input.capacity() + output_capacity + held,
+        };
+        protocol.end_turn(client, buffers);
     }
 
     /// Gives back all that the connection has of the cache.

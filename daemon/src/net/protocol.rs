@@ -1,5 +1,6 @@
 //! What a front gives the connection that carries its protocol.
 
+use std::os::fd::BorrowedFd;
 use std::task::Poll;
 
 use super::call::Call;
@@ -17,6 +18,17 @@ pub trait Protocol: Send + 'static {
     /// Whether its connections are polled during a long script. It must then refuse whatever touches keys
     /// while the guard [is paused](CacheGuard::is_paused).
     const ANSWERS_WHILE_BUSY: bool = false;
+
+    /// Called before the first request.
+    fn open(&mut self, _client: &ClientState, _socket: BorrowedFd<'_>) {}
+
+    /// Called whenever the connection lets others run.
+    fn end_turn(&mut self, _client: &ClientState, _buffers: Buffers) {}
+
+    /// Whether another connection has ended this one. That must also wake it.
+    fn is_killed(&self) -> bool {
+        false
+    }
 
     /// Serves the request that `input` starts with, and gives its length. `None` if it has not all
     /// arrived.
@@ -54,6 +66,23 @@ pub trait Protocol: Send + 'static {
 
     /// Gives back what it has of the cache.
     fn close(&mut self, _guard: &mut CacheGuard<'_>) {}
+}
+
+/// What a connection's buffers hold, in bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Buffers {
+    /// Read and not yet served, and the room after that.
+    pub input: usize,
+    pub input_free: usize,
+    /// Ready and not yet sent.
+    pub output: usize,
+    pub output_capacity: usize,
+    pub output_peak: usize,
+    /// The number of replies that are not ready, and what waits with them.
+    pub pending_replies: usize,
+    pub pending_bytes: usize,
+    /// The memory of all these, with what the protocol holds.
+    pub total: usize,
 }
 
 /// What became of a request.

@@ -23,6 +23,8 @@ struct QueuedReply {
 pub struct Replies {
     /// Whole replies that are ready for the socket.
     pub out: Buffer,
+    /// The most that `out` has held before a write.
+    pub peak_bytes: usize,
     queue: VecDeque<QueuedReply>,
     /// What the queue holds, without the ready replies at its end.
     queued_bytes: usize,
@@ -32,6 +34,10 @@ impl Replies {
     #[inline]
     pub fn any_pending(&self) -> bool {
         !self.queue.is_empty()
+    }
+
+    pub fn pending_count(&self) -> usize {
+        self.queue.len()
     }
 
     /// Whether `max_bytes` are waiting to be sent, or too many replies are queued.

@@ -1,13 +1,18 @@
 //! The kinds of socket that a connection can be.
 
 use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::socket::{ControlMessage, MsgFlags, recv, send, sendmsg};
+use nix::sys::socket::{
+    ControlMessage, MsgFlags, SockaddrStorage, getpeername, getsockname, recv, send, sendmsg,
+};
+use percent_encoding::{CONTROLS, percent_encode};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
@@ -145,6 +150,23 @@ fn unless_blocked(result: nix::Result<usize>) -> Poll<io::Result<usize>> {
         Err(nix::Error::EAGAIN | nix::Error::EINTR) => Poll::Pending,
         result => Poll::Ready(Ok(result?)),
     }
+}
+
+/// The peer's address and ours, each as `host:port` with no space or control character. Both are `path:0` on a
+/// Unix socket, as in Redis.
+pub fn addresses(socket: BorrowedFd<'_>) -> [String; 2] {
+    let on_network = |address: SockaddrStorage| {
+        let v4 = address.as_sockaddr_in().map(|it| SocketAddr::V4((*it).into()));
+        v4.or_else(|| address.as_sockaddr_in6().map(|it| SocketAddr::V6((*it).into())))
+    };
+    let ours = getsockname::<SockaddrStorage>(socket.as_raw_fd()).ok();
+    if let Some(path) = ours.as_ref().and_then(|it| it.as_unix_addr()?.path()) {
+        const ESCAPED: &percent_encoding::AsciiSet = &CONTROLS.add(b' ');
+        let address = format!("{}:0", percent_encode(path.as_os_str().as_bytes(), ESCAPED));
+        return [address.clone(), address];
+    }
+    [getpeername(socket.as_raw_fd()).ok(), ours]
+        .map(|address| address.and_then(on_network).map_or("?:0".into(), |it| it.to_string()))
 }
 
 /// Whether the peer has closed its end, even if what it sent before is still unread.

@@ -36,7 +36,7 @@ fn data_of_other_regions_is_out_of_reach() {
 fn the_region_that_was_selected_at_login_is_checked_too() {
     let guarded = Guarded::start();
     let (mut admin, _) = two_admins(&guarded);
-    let key = guarded.add_key("job --role admin --regions mine");
+    let key = guarded.add_key("job --role admin --regions mine,5");
     admin.succeeds("RSELECT theirs");
     admin.succeeds(&format!("AUTH {key}"));
     let commands = "GET k,SET k v,DEL k,KEYS *,SCAN 0,RANDOMKEY,DBSIZE,WATCH k,MEMORY USAGE k,\

@@ -7,11 +7,14 @@ fn what_is_not_offered_is_named_and_the_connection_goes_on() {
     let daemon = Daemon::start_with_resp(&[]);
     let mut resp = daemon.resp();
     for (command, named) in [
-        ("LPUSH k v", "lists"),
-        ("SADD k v", "sets"),
         ("XADD k * f v", "streams"),
+        ("GEOADD k 0 0 m", "geo"),
+        ("PFADD k v", "HyperLogLog"),
+        ("SORT k", "does not offer SORT"),
+        ("DUMP k", "does not offer DUMP"),
+        ("FUNCTION LIST", "functions"),
         ("FCALL name 0", "functions"),
-        ("CONFIG SET save 1", "unknown subcommand"),
+        ("CONFIG SET save 1", "can't set immutable config"),
         ("CLIENT TRACKING on", "unknown subcommand"),
         ("SET k v IFEQ old", "syntax error"),
     ] {

@@ -99,6 +99,10 @@ impl Metrics {
         }
     }
 
+    pub fn request_count(&self) -> u64 {
+        self.latencies.iter().filter_map(|series| series.0.as_ref()).map(Histogram::len).sum()
+    }
+
     /// In nanoseconds, for the operations that have been seen.
     pub fn latencies(&self) -> BTreeMap<String, Distribution> {
         let named = NAMES.iter().zip(&self.latencies);

@@ -6,12 +6,15 @@ use std::task::{Context, Poll, ready};
 use localcached_syntax::Args;
 
 use super::call::{RespCall, Row};
+use super::clients::Unblock;
 use crate::cache::delegate;
 use crate::command::table::{Blocking, word_at};
 use crate::command::{Failure, Replied, dispatch, word};
 
 /// The most keys that one command waits for.
 const MAX_KEYS: usize = 1024;
+
+const UNBLOCKED: Failure = Failure::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK");
 
 #[inline(never)]
 pub(super) fn attempt(
@@ -22,6 +25,13 @@ pub(super) fn attempt(
 ) -> Poll<Replied> {
     if call.guard.has_delegate() {
         return attempt_upstream(call, command, args);
+    }
+    if call.client.is_blocked() {
+        match call.session.registration.edit(|info| info.unblock.take()) {
+            Some(Unblock::Timeout) => return call.out.null_array().into(),
+            Some(Unblock::Error) => return Err(UNBLOCKED).into(),
+            None => {}
+        }
     }
     let sources = command.key_places(args).take(if has_one_source { 1 } else { usize::MAX });
     let sources = sources.map(|at| args.at(at));

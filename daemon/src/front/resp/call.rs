@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Instant;
 
+use localcached_protocol::names::DEFAULT_REGION;
 use localcached_syntax::{Args, OwnedArgs};
 
-use super::clients::Registration;
+use super::clients::{Activity, Blocked, Registration};
+use super::monitor;
 use crate::cache::{
-    Answer, CacheGuard, Interest, KeyUse, Need, Operation, PendingReply, Role, Watch, executor,
+    Answer, CacheGuard, Grant, Interest, KeyUse, Need, Operation, PendingReply, Role, Watch,
+    executor,
 };
 use crate::command::table::{Table, flag};
-use crate::command::{Command, Failure, Handler, Out, Replied, dispatch};
+use crate::command::{Command, Failure, Handler, Out, Replied, dispatch, word};
 use crate::net::call::Call;
 use crate::net::client::ClientState;
 
@@ -44,6 +48,13 @@ pub(super) struct SessionState {
     pub(super) is_resp3: bool,
     /// The region that the latest command has selected, until the session takes it up.
     pub(super) selected: Option<Arc<str>>,
+    /// Whether the client has selected another region than the one that it started in.
+    has_chosen_region: bool,
+    pub(super) reply_mode: ReplyMode,
+    /// Whether the reply to the latest request was dropped.
+    pub(super) is_muted: bool,
+    /// The latest command, and when it was served.
+    pub(super) latest: Option<(&'static str, Instant)>,
     pub(super) multi: Option<Multi>,
     pub(super) watches: Vec<Watch>,
     pub(super) watched_bytes: usize,
@@ -51,6 +62,31 @@ pub(super) struct SessionState {
     pub(super) undeclared: Undeclared,
     /// What the latest command has asked for.
     pub(super) then: Then,
+}
+
+/// What CLIENT REPLY has set.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum ReplyMode {
+    #[default]
+    On,
+    Off,
+    /// Neither this request nor the next gets a reply.
+    SkipNext,
+    Skip,
+}
+
+impl ReplyMode {
+    /// Ends a request. True if it gets no reply.
+    #[inline]
+    pub(super) fn advance(&mut self) -> bool {
+        match *self {
+            Self::On => return false,
+            Self::Off => {}
+            Self::SkipNext => *self = Self::Skip,
+            Self::Skip => *self = Self::On,
+        }
+        true
+    }
 }
 
 /// The commands since MULTI.
@@ -96,6 +132,11 @@ pub(super) const fn row(
     Command::new(name, arity, operation, Run::Session(run))
 }
 
+/// The region that a peer is limited to, if that is just one.
+pub(super) fn only_region(grant: &Grant) -> Option<&str> {
+    grant.regions.as_ref().filter(|regions| regions.len() == 1)?.first().map(String::as_str)
+}
+
 impl<'c, 't> RespCall<'c, 't> {
     #[inline]
     pub(super) fn new(call: &'c mut Call<'_, 't>, session: &'c mut SessionState) -> Self {
@@ -136,7 +177,7 @@ impl<'c, 't> RespCall<'c, 't> {
     /// Writes the reply to a command whose keys have been prepared, or leaves it with the client.
     #[inline]
     pub(super) fn run(&mut self, command: &Row, args: Args<'_>) {
-        if command.is(flag::SLOW) {
+        if command.is(flag::SLOW) && matches!(self.session.then, Then::Continue) {
             self.session.then = Then::Yield;
         }
         let start = self.out.len();
@@ -148,6 +189,52 @@ impl<'c, 't> RespCall<'c, 't> {
             Run::Session(handler) => handler(self, args),
         };
         self.out.end(start, replied);
+    }
+
+    /// [`Self::run`] for a command of EXEC or a script, which is timed and counted by itself.
+    pub(super) fn run_nested(&mut self, command: &Row, args: Args<'_>) {
+        let (start, began) = (self.out.len(), Instant::now());
+        self.run(command, args);
+        let has_failed = self.is_error_from(start);
+        monitor::record(
+            (command.name, args),
+            began.elapsed(),
+            has_failed,
+            &self.session.registration,
+        );
+    }
+
+    /// Whether the reply that began at `start` is an error.
+    #[inline]
+    pub(super) fn is_error_from(&mut self, start: usize) -> bool {
+        self.out.bytes().get(start) == Some(&b'-')
+    }
+
+    /// For what concerns the whole daemon.
+    pub(super) fn require_everywhere(&self, role: Role) -> Replied {
+        Ok(self.guard.peer().grant.require_everywhere(role)?)
+    }
+
+    /// The region that SELECT or RSELECT names, if the peer may use it. Many clients send SELECT 0 unasked, so
+    /// that stands for the region which the peer starts in.
+    pub(super) fn region_to_select<'a>(
+        &self,
+        is_name: bool,
+        argument: &'a [u8],
+    ) -> Result<&'a str, Failure>
+    where
+        't: 'a,
+    {
+        let grant = &self.guard.peer().grant;
+        let region = match is_name {
+            true => word::region(argument)?,
+            false => match word::database(argument)? {
+                DEFAULT_REGION => only_region(grant).unwrap_or(DEFAULT_REGION),
+                region => region,
+            },
+        };
+        grant.require_in(region, Role::Reader)?;
+        Ok(region)
     }
 
     #[inline]
@@ -201,6 +288,10 @@ impl SessionState {
             table,
             is_resp3,
             selected,
+            has_chosen_region: false,
+            reply_mode: ReplyMode::On,
+            is_muted: false,
+            latest: None,
             multi,
             watches,
             watched_bytes,
@@ -210,7 +301,34 @@ impl SessionState {
         }
     }
 
-    pub(super) fn select(&mut self, region: &str) {
+    /// Takes note of a peer that is new, or has logged in. One that is limited to one region starts in it.
+    pub(super) fn note_peer(&mut self, client: &ClientState) {
+        self.registration.edit(|info| info.user = client.auth.user().into());
+        match only_region(&client.auth.peer().grant) {
+            Some(region) => self.select(region, false),
+            None if self.has_chosen_region => {}
+            None => self.select(DEFAULT_REGION, false),
+        }
+    }
+
+    #[inline]
+    pub(super) fn activity(&self, client: &ClientState) -> Activity {
+        let blocked = match (&client.blocked, &client.blocked_upstream) {
+            (Some(_), _) if !client.is_committing() => Some(Blocked::Here),
+            (_, Some(_)) => Some(Blocked::Upstream),
+            _ => None,
+        };
+        Activity {
+            latest: self.latest,
+            multi: self.multi.as_ref().map(|multi| (multi.queued.len(), multi.bytes)),
+            argument_bytes: 0,
+            blocked,
+            is_never_evicted: client.is_never_evicted,
+        }
+    }
+
+    pub(super) fn select(&mut self, region: &str, is_chosen: bool) {
+        self.has_chosen_region = is_chosen;
         let region = self.selected.insert(region.into());
         self.registration.edit(|info| info.region = Arc::clone(region));
     }

@@ -1,5 +1,6 @@
 //! From a RESP request to its command.
 
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::task::Poll;
 
@@ -8,17 +9,19 @@ use localcached_syntax::Args;
 use localcached_syntax::request::{self, Bounds, Dialect, Error, Parser};
 use tracing::debug;
 
-use super::blocking;
-use super::call::{RespCall, Row, SessionState, Then};
+use super::call::{ReplyMode, RespCall, Row, SessionState, Then};
 use super::clients::Clients;
 use super::commands::table::{TABLE, find_foreign};
 use super::commands::{multi, pubsub, scripts};
+use super::{blocking, conclude};
 use crate::cache::{CacheGuard, Notice, Operation};
 use crate::command::table::flag;
 use crate::command::{Failure, Out};
+use crate::credentials::Source;
 use crate::net::call::Call;
 use crate::net::client::ClientState;
-use crate::net::protocol::{EncodeRefusal, Protocol, Served};
+use crate::net::protocol::{Buffers, EncodeRefusal, Protocol, Served};
+use crate::net::stream;
 
 const MAX_WORDS: usize = 1 << 20;
 const MAX_INLINE_BYTES: usize = 64 << 10;
@@ -52,6 +55,24 @@ impl Session {
     pub(in crate::front) fn is_in_transaction(&self) -> bool {
         self.state.multi.is_some()
     }
+
+    /// Takes note of a request that the text front has served.
+    pub(in crate::front) fn note_line(&mut self, name: &'static str, guard: &CacheGuard<'_>) {
+        self.state.latest = Some((name, guard.request_start()));
+    }
+
+    /// Takes note of who the peer is now.
+    pub(in crate::front) fn note_login(&mut self, client: &ClientState) {
+        self.state.note_peer(client);
+        self.take_up_region();
+    }
+
+    #[inline]
+    fn take_up_region(&mut self) {
+        if let Some(region) = self.state.selected.take() {
+            self.region = region;
+        }
+    }
 }
 
 pub(in crate::front) fn bounds(client: &ClientState) -> Bounds {
@@ -67,6 +88,32 @@ impl Protocol for Session {
     const CAN_SKIP: bool = true;
     const ANSWERS_WHILE_BUSY: bool = true;
 
+    fn open(&mut self, client: &ClientState, socket: BorrowedFd<'_>) {
+        self.state.registration.edit(|info| {
+            [info.address, info.local_address] = stream::addresses(socket);
+            info.descriptor = socket.as_raw_fd();
+            if let Source::Local(uid) = client.auth.source() {
+                info.uid = Some(uid);
+            }
+        });
+        self.note_login(client);
+    }
+
+    #[inline]
+    fn end_turn(&mut self, client: &ClientState, buffers: Buffers) {
+        let activity = self.state.activity(client);
+        self.state.registration.edit(|info| {
+            info.unblock.take_if(|_| !client.is_blocked());
+            (info.activity, info.buffers) = (activity, buffers);
+            info.waker.get_or_insert_with(|| client.waker.clone()).clone_from(&client.waker);
+        });
+    }
+
+    #[inline]
+    fn is_killed(&self) -> bool {
+        self.state.registration.is_killed()
+    }
+
     #[inline]
     fn serve(&mut self, call: Call<'_, '_>, input: &[u8]) -> Option<(usize, Served)> {
         let request = match self.parser.parse(input, Dialect::Redis, bounds(call.client)) {
@@ -79,9 +126,7 @@ impl Protocol for Session {
         };
         let (len, mut call) = (request.len, Call { region: &self.region, ..call });
         let served = serve(RespCall::new(&mut call, &mut self.state), request.words);
-        if let Some(region) = self.state.selected.take() {
-            self.region = region;
-        }
+        self.take_up_region();
         if !matches!(served, Served::Later) {
             self.parser.advance();
         }
@@ -95,6 +140,7 @@ impl Protocol for Session {
             Err(_) => return Poll::Ready(None),
         };
         self.parser.advance();
+        self.state.is_muted = self.state.reply_mode == ReplyMode::Off;
         Poll::Ready(Some(skipped))
     }
 
@@ -103,6 +149,9 @@ impl Protocol for Session {
     }
 
     fn refusals(&self) -> EncodeRefusal {
+        if self.state.is_muted {
+            return |_, _| {};
+        }
         |out, refusal| Failure::from(refusal.clone()).write(out)
     }
 
@@ -116,6 +165,7 @@ impl Protocol for Session {
 
     fn close(&mut self, guard: &mut CacheGuard<'_>) {
         self.state.discard(guard);
+        self.state.registration.leave();
     }
 }
 
@@ -124,17 +174,18 @@ fn serve(mut call: RespCall<'_, '_>, args: Args<'_>) -> Served {
     if args.is_empty() {
         return Served::Skipped;
     }
-    call.session.registration.note_address(call.client);
     if !call.client.is_blocked() && call.client.has_earlier_events(call.guard) {
         return Served::Later;
     }
     let (start, table) = (call.out.len(), call.session.table);
     let found = table.find(args).or_else(|unknown| find_foreign(&call, args, unknown));
-    let command = match found.and_then(|command| admit(&call, command, args)) {
-        Ok(command) => command,
+    // A script for an upstream runs by another row than the one that it is counted under.
+    let (named, command) = match found.and_then(|named| Ok((named, admit(&call, named, args)?))) {
+        Ok(rows) => rows,
         Err(failure) => {
             call.session.undeclared = Default::default();
             multi::reject(&mut call, args, failure).write(call.out.bytes());
+            conclude::not_run(&mut call, args, start);
             return Served::Done(Operation::Malformed);
         }
     };
@@ -165,15 +216,22 @@ fn serve(mut call: RespCall<'_, '_>, args: Args<'_>) -> Served {
             call.run(command, args);
             Ok(())
         }
-        Some(_) => multi::queue(&mut call, command, args),
+        Some(_) => {
+            let replied = multi::queue(&mut call, command, args);
+            call.out.end(start, replied);
+            conclude::not_run(&mut call, args, start);
+            return Served::Done(command.operation);
+        }
     };
     call.out.end(start, replied);
-    match std::mem::take(&mut call.session.then) {
+    let served = match std::mem::take(&mut call.session.then) {
         Then::Continue => Served::Done(command.operation),
         Then::Yield => Served::Yield(command.operation),
-        Then::Wait => Served::Later,
+        Then::Wait => return Served::Later,
         Then::Close => Served::Last(command.operation),
-    }
+    };
+    conclude::ran(&mut call, named, args, start);
+    served
 }
 
 /// The checks that come before a command runs or is queued.

@@ -1,6 +1,7 @@
 //! From a line to its command, and from the answer to a line.
 
 use std::io::Write;
+use std::os::fd::BorrowedFd;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -16,7 +17,8 @@ use crate::command::word::Word;
 use crate::command::{Failure, Replied};
 use crate::front::resp;
 use crate::net::call::Call;
-use crate::net::protocol::{EncodeRefusal, Protocol, Served};
+use crate::net::client::ClientState;
+use crate::net::protocol::{Buffers, EncodeRefusal, Protocol, Served};
 
 const NIL: &[u8] = b"(nil)";
 
@@ -54,6 +56,18 @@ impl Session {
 }
 
 impl Protocol for Session {
+    fn open(&mut self, client: &ClientState, socket: BorrowedFd<'_>) {
+        self.resp.open(client, socket);
+    }
+
+    fn end_turn(&mut self, client: &ClientState, buffers: Buffers) {
+        self.resp.end_turn(client, buffers);
+    }
+
+    fn is_killed(&self) -> bool {
+        self.resp.is_killed()
+    }
+
     fn serve(&mut self, call: Call<'_, '_>, input: &[u8]) -> Option<(usize, Served)> {
         if input.starts_with(b"*") {
             self.latest = Framing::Resp;
@@ -76,16 +90,22 @@ impl Protocol for Session {
             self.parser.advance();
             return Some((len, Served::Skipped));
         };
-        let mut call = Call { region: self.resp.region(), ..call };
+        let (name, Call { guard, client, out, .. }) = (command.name(), call);
+        let mut call = Call { guard, client, out, region: self.resp.region() };
         let attempt = if self.resp.is_in_transaction() {
             Err(Failure::new("a transaction is open; end it first")).into()
         } else {
             command.carry_out(&mut call, line_end)
         };
         let Poll::Ready(replied) = attempt else { return Some((0, Served::Later)) };
-        if let Err(failure) = replied {
-            call.out.truncate(start);
-            write_error(call.out, failure.without_err(), line_end);
+        self.resp.note_line(name, guard);
+        match replied {
+            Ok(()) if name == "auth" => self.resp.note_login(client),
+            Ok(()) => {}
+            Err(failure) => {
+                out.truncate(start);
+                write_error(out, failure.without_err(), line_end);
+            }
         }
         self.parser.advance();
         Some((len, served))
@@ -136,6 +156,20 @@ impl<'a> TextRequest<'a> {
             (b"auth", 2) => (Self::Auth(words.get(0), words.at(1)), Yield(Operation::Auth)),
             _ => (Self::Unknown, Done(Operation::Malformed)),
         })
+    }
+
+    /// As CLIENT LIST shows it.
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Set { .. } => "set",
+            Self::Get(_) => "get",
+            Self::Del(_) => "del",
+            Self::GetMany(_) => "mget",
+            Self::Stats => "stats",
+            Self::Compact => "compact",
+            Self::Auth(..) => "auth",
+            Self::Unknown => "NULL",
+        }
     }
 
     fn carry_out(self, call: &mut Call<'_, '_>, line_end: &'static str) -> Poll<Replied> {

@@ -9,6 +9,7 @@ use super::info::REDIS_VERSION;
 use super::prelude::*;
 use crate::cache::CacheGuard;
 use crate::credentials::Denied;
+use crate::front::resp::call::ReplyMode;
 use crate::net::client::ClientState;
 
 /// They can change who the peer is, which holds for a whole turn.
@@ -23,9 +24,9 @@ pub(super) const COMMANDS: &[Row] = &[
     row("reset", 1, Operation::Connection, reset).flags(AT_ANY_TIME | flag::CHANGES_PUSHES),
     row("ping", -1, Operation::Ping, ping).flags(flag::WHILE_SUBSCRIBED | flag::REDIS),
     row("echo", 2, Operation::Ping, |call, args| call.out.bulk(args.at(1))).flags(flag::REDIS),
-    row("select", 2, Operation::Connection, |call, args| select(call, word::database(args.at(1))?))
+    row("select", 2, Operation::Connection, |call, args| select(call, false, args))
         .flags(flag::CHANGES_SESSION | flag::SELECTS_NUMBER),
-    row("rselect", 2, Operation::Connection, |call, args| select(call, word::region(args.at(1))?))
+    row("rselect", 2, Operation::Connection, |call, args| select(call, true, args))
         .flags(flag::CHANGES_SESSION | flag::SELECTS_NAME),
 ];
 
@@ -55,6 +56,7 @@ pub(in crate::front) fn log_in(
         Denied::Busy => Failure::new("too many logins are being checked; try again later"),
     })?;
     client.subscriber.inspect(|&id| guard.hub_mut().regrant(id, client.auth.peer().grant));
+    client.is_never_evicted = false;
     Ok(()).into()
 }
 
@@ -68,7 +70,7 @@ fn has_logged_in(
         call.session.then = Then::Wait;
         return Ok(false);
     }
-    call.session.registration.edit(|info| info.user = call.client.auth.user().into());
+    call.session.note_peer(call.client);
     Ok(true)
 }
 
@@ -146,12 +148,13 @@ fn reset(call: &mut RespCall<'_, '_>, _: Args<'_>) -> Replied {
     call.client.subscriber.take().inspect(|&subscriber| call.guard.hub_mut().leave(subscriber));
     call.client.auth.log_out();
     call.session.discard(call.guard);
-    call.session.select(DEFAULT_REGION);
-    call.session.is_resp3 = false;
-    let user = call.client.auth.user().into();
-    call.session
-        .registration
-        .edit(|it| (it.name, it.user, it.is_resp3) = (String::new(), user, false));
+    call.session.select(DEFAULT_REGION, false);
+    call.session.note_peer(call.client);
+    (call.session.is_resp3, call.client.is_never_evicted) = (false, false);
+    if call.session.reply_mode == ReplyMode::Off {
+        call.session.reply_mode = ReplyMode::On;
+    }
+    call.session.registration.edit(|it| (it.name, it.is_resp3) = (String::new(), false));
     call.out.status("RESET")
 }
 
@@ -166,8 +169,8 @@ fn ping(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
     }
 }
 
-fn select(call: &mut RespCall<'_, '_>, region: &str) -> Replied {
-    call.guard.peer().grant.require_in(region, Role::Reader)?;
-    call.session.select(region);
+fn select(call: &mut RespCall<'_, '_>, is_name: bool, args: Args<'_>) -> Replied {
+    let region = call.region_to_select(is_name, args.at(1))?;
+    call.session.select(region, is_name || args.at(1) != b"0");
     call.out.ok()
 }

@@ -138,8 +138,13 @@ fn command_getkeys(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
     let wrong_arity = Failure::new("Invalid number of arguments specified for command");
     let command = table.find(request).map_err(|_| wrong_arity)?;
     let keys: Vec<_> = command.key_places(request).map(|at| request.at(at)).collect();
-    if keys.is_empty() {
+    if !command.has_keys() {
         return Err(Failure::new("The command has no key arguments"));
+    }
+    // Only a script may have a count of no keys. One that is not valid counts as that.
+    let uncounted = usize::from(command.key_count_at > 0 && command.keys.0 > 0);
+    if keys.len() == uncounted && !command.is(flag::RUNS_SCRIPT) {
+        return Err(Failure::new("Invalid arguments specified for command"));
     }
     call.out.bulks(keys.iter())
 }

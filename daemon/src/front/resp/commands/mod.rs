@@ -4,8 +4,10 @@
 //! of the commands on keys.
 
 mod clients;
+mod config;
 pub(super) mod connection;
 mod info;
+mod latency;
 mod manual;
 pub(super) mod multi;
 mod prelude;
@@ -14,4 +16,5 @@ mod regions;
 mod scans;
 pub(super) mod scripts;
 mod server;
+mod settings;
 pub(super) mod table;

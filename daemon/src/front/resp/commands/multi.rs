@@ -9,6 +9,7 @@ use crate::cache::{KeyUse, NO_ROOM, Need, Part, Watch};
 use crate::command::dispatch::{self, Queued};
 use crate::command::table::uses;
 use crate::front::resp::call::{Multi, Run};
+use crate::front::resp::monitor;
 use crate::net::limits::ALLOWANCE_BYTES;
 
 pub(super) const COMMANDS: &[Row] = &[
@@ -38,6 +39,9 @@ pub(in crate::front::resp) fn queue(
     command: &'static Row,
     args: Args<'_>,
 ) -> Replied {
+    let selects = command.is(flag::SELECTS_NUMBER | flag::SELECTS_NAME);
+    let selected =
+        selects.then(|| call.region_to_select(command.is(flag::SELECTS_NAME), args.at(1)));
     let multi = call.session.multi.as_mut().expect("commands are queued only after MULTI");
     check_room(multi.bytes, call.client.permit.may_grow()).inspect_err(|_| multi.abort())?;
     if !multi.is_aborted {
@@ -46,11 +50,7 @@ pub(in crate::front::resp) fn queue(
         multi.bytes += kept.memory_bytes() + OVERHEAD_BYTES;
         multi.queued.push((command, kept, Arc::clone(&multi.region)));
     }
-    if command.is(flag::SELECTS_NUMBER | flag::SELECTS_NAME)
-        && let Ok(region) =
-            if command.is(flag::SELECTS_NAME) { word::region } else { word::database }(args.at(1))
-        && call.guard.peer().grant.covers(region)
-    {
+    if let Some(Ok(region)) = selected {
         multi.region = region.into();
     }
     call.out.status("QUEUED")
@@ -136,6 +136,7 @@ fn run_all<'c, 'a: 'c>(
     let began = Instant::now();
     for (command, args, region) in queued {
         call.region = region;
+        let start = call.out.len();
         // Leaving a read out changes nothing, where leaving a write out would split the transaction.
         let is_read =
             command.role == Role::Reader && !command.is(flag::CHANGES_SESSION | flag::MAY_WRITE);
@@ -147,7 +148,10 @@ fn run_all<'c, 'a: 'c>(
             );
             call.out.end(call.out.len(), Err(failure));
         } else {
-            call.run(command, args);
+            call.run_nested(command, args);
+        }
+        if call.is_error_from(start) {
+            monitor::with(|monitor| monitor.counts.add_error(&call.out.bytes()[start..]));
         }
     }
     Ok(())

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use localcached_syntax::Args;
 
-use super::{clients, connection, multi, pubsub, regions, scans, scripts, server};
+use super::{clients, config, connection, latency, multi, pubsub, regions, scans, scripts, server};
 use crate::command::table::Table;
 use crate::command::{FAMILIES, Failure, foreign};
 use crate::front::resp::call::{RespCall, Row, Run};
@@ -19,6 +19,8 @@ const GROUPS: &[(&str, &[Row])] = &[
     ("connection", connection::COMMANDS),
     ("connection", clients::COMMANDS),
     ("server", server::COMMANDS),
+    ("server", config::COMMANDS),
+    ("server", latency::COMMANDS),
     ("server", regions::COMMANDS),
     ("json", scans::SEARCHES),
     ("json", regions::MAPPINGS),

@@ -20,7 +20,6 @@ pub(super) fn with_engine<T>(work: impl FnOnce(&mut Engine) -> T) -> T {
 }
 
 /// How many scripts there are, and about what they take. `None` within a script.
-#[expect(dead_code, reason = "for INFO")]
 pub(in crate::front::resp::commands) fn size() -> Option<(usize, usize)> {
     ENGINE.with(|engine| Some(engine.try_borrow().ok()?.as_ref().map_or((0, 0), Engine::size)))
 }

@@ -42,7 +42,6 @@ pub(in crate::front::resp::commands) fn busy_threshold() -> Duration {
     BUSY_THRESHOLD.get()
 }
 
-#[expect(dead_code, reason = "for CONFIG SET")]
 pub(in crate::front::resp::commands) fn set_busy_threshold(threshold: Duration) {
     BUSY_THRESHOLD.set(threshold);
 }

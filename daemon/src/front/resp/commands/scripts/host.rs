@@ -108,7 +108,7 @@ impl<'h, 'c, 't> ScriptHost<'h, 'c, 't> {
             }
         }
         self.has_written |= command.role > Role::Reader;
-        RespCall { guard, client, session, out, region, is_queued: true }.run(command, args);
+        RespCall { guard, client, session, out, region, is_queued: true }.run_nested(command, args);
         self.commands += 1;
         let is_quick = matches!(
             command.operation,
@@ -126,9 +126,7 @@ impl<'h, 'c, 't> ScriptHost<'h, 'c, 't> {
     }
 
     fn select(&mut self, command: &Row, name: &[u8], out: &mut Out<'_>) -> Replied {
-        let region =
-            if command.is(flag::SELECTS_NAME) { word::region } else { word::database }(name)?;
-        self.call.guard.peer().grant.require_in(region, Role::Reader)?;
+        let region = self.call.region_to_select(command.is(flag::SELECTS_NAME), name)?;
         self.selected = Some(region.into());
         out.ok()
     }

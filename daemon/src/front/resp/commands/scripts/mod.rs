@@ -23,7 +23,6 @@ use self::missing::{
     refuse as eval, refuse as exists, refuse as flush, refuse as kill, refuse as load,
 };
 #[cfg(feature = "scripts")]
-#[expect(unused_imports, reason = "for CONFIG and INFO")]
 pub(super) use self::{
     cache::size as cache_size,
     clock::{busy_threshold, set_busy_threshold},
