@@ -10,7 +10,7 @@ use localcached_records::export::Writer;
 use localcached_records::{Decimal, Format, Kind, Reader, Record, Settings, Step};
 
 /// Starts that take the fuzzer past the header.
-const STARTS: [&[u8]; 8] = [
+const STARTS: [&[u8]; 10] = [
     b"",
     b"id,a\n",
     b"a;ID;b\r\n",
@@ -19,6 +19,8 @@ const STARTS: [&[u8]; 8] = [
     b"{\"id\":",
     b"{\"localcached_export\":1}\n",
     b"{\"localcached_export\":1}\n{\"key\":\"k\",\"format\":\"hash\",\"fields\":[[",
+    b"{\"localcached_export\":2}\n{\"key\":\"k\",\"format\":\"list\",\"elements\":[",
+    b"{\"localcached_export\":2}\n{\"key\":\"k\",\"format\":\"zset\",\"elements\":[[\"m\",",
 ];
 
 fuzz_target!(|input: &[u8]| {
@@ -61,7 +63,7 @@ fn read(file: &[u8], settings: &Settings) {
 }
 
 fn there_and_back(bytes: &[u8]) {
-    let mut writer = Writer::begin("default");
+    let mut writer = Writer::begin("default", 1);
     writer.value(bytes, Kind::Raw, bytes, None);
     writer.end();
     let settings = Settings { max_record_bytes: usize::MAX, ..Settings::default() };
