@@ -26,7 +26,7 @@ test-loom:
 	$(CARGO_LOOM) test --locked --release -p localcached-store --test loom
 
 test-redis:
-	@.ci/install-packages redis-server redis-sentinel redis-tools
+	@.ci/install-packages redis-server redis-sentinel redis-tools prometheus-redis-exporter
 	@.ci/install-venv target/redis-clients/python daemon/tests/redis/clients/requirements.txt
 	@.ci/install-node-modules target/redis-clients/node daemon/tests/redis/clients
 	cargo test --locked --test redis --test upstream

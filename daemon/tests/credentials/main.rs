@@ -12,6 +12,7 @@ mod revocation;
 mod roles;
 mod shares;
 mod slowing;
+mod starting_region;
 #[cfg(feature = "tls")]
 mod tls;
 mod wire;

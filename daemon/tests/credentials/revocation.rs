@@ -81,7 +81,10 @@ fn any_change_to_a_user_cuts_it_off() {
         guarded.add_user("ann --role writer", "old");
         assert_cut_off(&guarded, "ann old", || drop(guarded.run(change, "new").text()));
         match next_proof {
-            Some("ann old") => guarded.resp_as("ann old").fails("SET k v", "NOPERM"),
+            Some("ann old") => {
+                let lost = if change.contains("--regions") { "RSELECT default" } else { "SET k v" };
+                guarded.resp_as("ann old").fails(lost, "NOPERM");
+            }
             other => {
                 guarded.resp().fails("AUTH ann old", "WRONGPASS");
                 other.map(|proof| guarded.resp_as(proof));

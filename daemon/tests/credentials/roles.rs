@@ -73,3 +73,32 @@ fn only_admins_see_other_clients() {
     let seen = writer.call("CLIENT LIST");
     assert!(seen.contains("name=second") && !seen.contains("name=first"), "{seen}");
 }
+
+#[test]
+fn only_admins_of_every_region_administer_the_daemon() {
+    let guarded = Guarded::start();
+    let commands = "CLIENT KILL TYPE pubsub,CLIENT UNBLOCK 1,CLIENT NO-EVICT on,SLOWLOG GET,SLOWLOG LEN,\
+        SLOWLOG RESET,LATENCY RESET,CONFIG SET slowlog-max-len 1,CONFIG RESETSTAT";
+    let mut admin = guarded.admin();
+    let mut writer = guarded.resp_as(&guarded.add_key("w --role writer"));
+    let mut limited = guarded.resp_as(&guarded.add_key("l --role admin --regions mine"));
+    for command in commands.split(',') {
+        writer.fails(command, "NOPERM");
+        limited.fails(command, "NOPERM");
+        admin.succeeds(command);
+    }
+    for command in ["LATENCY LATEST", "LATENCY HISTORY command", "LATENCY HISTOGRAM"] {
+        writer.succeeds(command);
+        limited.fails(command, "NOPERM");
+    }
+    for field in
+        ["cmdstat_", "errorstat_", "total_net_input_bytes", "used_cpu_sys", "used_memory_rss"]
+    {
+        assert!(writer.call("INFO all").contains(field), "{field}");
+        assert!(!limited.call("INFO all").contains(field), "{field}");
+    }
+    assert_eq!(writer.call(&format!("CLIENT LIST ID {}", admin.call("CLIENT ID"))), "");
+    assert_eq!([admin.call("CLIENT KILL USER w"), admin.call("CLIENT KILL USER w")], ["1", "0"]);
+    assert_eq!(writer.rest(), "");
+    limited.succeeds("PING");
+}

@@ -1,6 +1,8 @@
 //! The Redis, text and simple binary fronts of the real binary, and the regions behind them. What
 //! Redis itself can be asked about is compared with it in `tests/redis`.
 
+mod admin_clients;
+mod admin_statistics;
 mod blocking;
 mod bounds;
 mod channels;

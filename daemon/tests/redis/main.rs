@@ -3,6 +3,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod admin;
+mod exporter;
 mod introspection;
 mod libraries;
 mod linked;

@@ -43,7 +43,8 @@ pub fn run(command: &mut Command, input: &[u8]) -> String {
     output
 }
 
-struct Running(Child);
+/// A program that is killed when this is dropped.
+pub struct Running(pub Child);
 
 impl Drop for Running {
     fn drop(&mut self) {

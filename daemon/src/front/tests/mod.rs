@@ -8,6 +8,7 @@ mod large_hashes;
 mod loads;
 mod native;
 mod ordered;
+mod starting_region;
 mod upstream;
 
 use std::io::{ErrorKind, Read, Write};
@@ -29,10 +30,14 @@ struct Remote(UnixStream);
 
 impl Remote {
     fn connect(cache: &Cache, protocol: impl Protocol) -> Self {
+        Self::connect_as(client(cache), protocol)
+    }
+
+    fn connect_as(client: ClientState, protocol: impl Protocol) -> Self {
         let (ours, theirs) = UnixStream::pair().unwrap();
         [&ours, &theirs].iter().for_each(|end| end.set_nonblocking(true).unwrap());
         let theirs = Box::new(tokio::net::UnixStream::from_std(theirs).unwrap());
-        tokio::spawn(crate::net::connection::serve(theirs, client(cache), protocol));
+        tokio::spawn(crate::net::connection::serve(theirs, client, protocol));
         Self(ours)
     }
 

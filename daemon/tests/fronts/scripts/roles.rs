@@ -51,7 +51,8 @@ fn a_script_may_do_only_what_its_caller_may() {
 
     limited.say("SELECT 7");
     assert_eq!(eval(&mut limited, "return redis.call('incr', 'k')"), "1");
-    for command in ["'select', 0", "'rselect', 'default'", "'copy', 'k', 'k', 'db', 0", "'flushdb'"]
+    assert_eq!(eval(&mut limited, "redis.call('select', 0) return redis.call('get', 'k')"), "1");
+    for command in ["'select', 1", "'rselect', 'default'", "'copy', 'k', 'k', 'db', 0", "'flushdb'"]
     {
         assert_fails(&mut limited, &format!("redis.call({command})"), "NOPERM");
     }
