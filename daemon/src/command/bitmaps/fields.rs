@@ -1,6 +1,6 @@
 //! BITFIELD: integers of any width, at any bit of a string.
 
-use super::{bit, offset, read, set_bit};
+use super::bits::{bit, offset, read, set_bit};
 use crate::command::prelude::*;
 use crate::command::strings::padded;
 

@@ -1,12 +1,14 @@
 //! Strings as arrays of bits. Bit zero is the highest bit of the first byte, and bits past the end are zero.
 //!
 //! The commands on single bits, on ranges and on whole strings are here. Those on integer `fields` have a file
-//! of their own.
+//! of their own. Both reach single `bits` alike.
 
+mod bits;
 mod fields;
 
 use std::ops::Range;
 
+use self::bits::{bit, offset, read, set_bit};
 use super::collections::is_second;
 use super::prelude::*;
 use super::strings::{padded, ranged};
@@ -26,27 +28,6 @@ pub(super) const COMMANDS: &[Command] = &[
 
 /// Folds a source of BITOP into the result, which is at least as long.
 type Combine = fn(&mut [u8], &[u8]);
-
-/// A bit's place, given in units of so many bits. It lies within the longest value.
-fn offset(keys: &Transaction<'_>, text: &[u8], unit: usize) -> Result<usize, Failure> {
-    localcached_syntax::integer(text)
-        .and_then(|number| usize::try_from(number).ok()?.checked_mul(unit))
-        .filter(|offset| offset / 8 < keys.max_value_bytes())
-        .ok_or(Failure::new("bit offset is not an integer or out of range"))
-}
-
-fn read<'k>(keys: &'k Transaction<'_>, key: &[u8]) -> Result<Option<&'k [u8]>> {
-    Ok(keys.read_bytes(key)?.map(|entry| entry.value))
-}
-
-fn bit(value: &[u8], at: usize) -> bool {
-    value.get(at / 8).is_some_and(|byte| byte & (0x80 >> (at % 8)) != 0)
-}
-
-fn set_bit(value: &mut [u8], at: usize, is_set: bool) {
-    let (byte, mask) = (&mut value[at / 8], 0x80 >> (at % 8));
-    *byte = if is_set { *byte | mask } else { *byte & !mask };
-}
 
 /// How many bits the indexes of a range count in.
 fn unit(word: Option<&[u8]>) -> Result<usize, Failure> {

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use localcached_syntax::double;
 
-use super::{ZSET, decode, encode, write_score};
+use super::scores::{ZSET, decode, encode, write_score};
 use crate::cache::{AllElements, Value};
 use crate::command::collections::{self, Names, STORED};
 use crate::command::prelude::*;

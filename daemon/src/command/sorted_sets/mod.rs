@@ -1,19 +1,19 @@
 //! Sorted sets. A member is an element's name, and its score is the value.
 //!
 //! The commands on single members and on the two ends are here. Those on `ranges`, and the `algebra` of several
-//! sets, have files of their own.
+//! sets, have files of their own. All three read and write `scores` alike.
 
 pub(super) mod algebra;
 pub(super) mod ranges;
+mod scores;
 
 use foldhash::HashMap;
 use localcached_syntax::double;
 
-use super::collections::{self, ALWAYS_WRITTEN, Family, MultiPop, directed, end_ranks};
+use self::scores::{ZSET, decode, encode, peek, read, write_score};
+use super::collections::{self, ALWAYS_WRITTEN, MultiPop, directed, end_ranks};
 use super::prelude::*;
 use crate::cache::Ordered;
-
-const ZSET: Family = Family(Format::SortedSet, Operation::SortedSet);
 
 pub(super) const COMMANDS: &[Command] = &[
     ZSET.read("zcard", 2, zcard),
@@ -92,27 +92,6 @@ impl AddOptions {
             self.only_new || self.only_greater && new <= old || self.only_less && new >= old;
         Ok((!is_barred).then_some(new))
     }
-}
-
-fn read<'k>(keys: &'k Transaction<'_>, key: &[u8]) -> Result<Option<&'k Ordered>> {
-    collections::read_ordered(keys, key, Format::SortedSet)
-}
-
-fn peek<'k>(keys: &'k Transaction<'_>, key: &[u8]) -> Result<Option<&'k Ordered>> {
-    collections::peek_ordered(keys, key, Format::SortedSet)
-}
-
-/// Redis keeps no negative zero in a small set.
-fn encode(score: f64) -> [u8; 8] {
-    (score + 0.0).to_be_bytes()
-}
-
-fn decode(value: &[u8]) -> f64 {
-    f64::from_be_bytes(value.try_into().expect("a sorted set holds only scores"))
-}
-
-fn write_score(out: &mut Out<'_>, value: &[u8]) -> Replied {
-    out.double(decode(value))
 }
 
 fn write_score_of(out: &mut Out<'_>, set: Option<&Ordered>, member: &[u8]) -> Replied {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use localcached_syntax::double;
 
-use super::{ZSET, peek, read, write_score};
+use super::scores::{ZSET, peek, read, write_score};
 use crate::cache::Ordered;
 use crate::command::collections::{self, STORED, directed};
 use crate::command::prelude::*;
