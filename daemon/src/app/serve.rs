@@ -136,7 +136,10 @@ fn open_cache(
         max_value_bytes: budget.max_frame,
         first_version,
     };
-    Ok((cache::open(store, settings, tier), liveness))
+    let cache = cache::open(store, settings, tier);
+    cache::notifications::start_with(&cache, config.notify_keyspace_events.unwrap_or_default())
+        .map_err(|refusal| anyhow!("--notify-keyspace-events: {refusal}"))?;
+    Ok((cache, liveness))
 }
 
 fn open_credentials(config: &Config) -> Result<Option<Credentials>> {

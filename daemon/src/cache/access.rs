@@ -28,6 +28,12 @@ impl Grant {
         self.regions.as_ref().is_none_or(|regions| regions.contains(region))
     }
 
+    /// Whether it covers every region that the other does.
+    pub fn spans(&self, other: &Self) -> bool {
+        let covers_all = |regions: &BTreeSet<String>| regions.iter().all(|it| self.covers(it));
+        !self.is_limited() || other.regions.as_deref().is_some_and(covers_all)
+    }
+
     pub fn is_limited(&self) -> bool {
         self.regions.is_some()
     }

@@ -83,6 +83,10 @@ pub fn purge(guard: &mut CacheGuard<'_>, name: Option<&str>) -> Answer<Outcome> 
         Some(name) => Vec::from_iter(guard.state.look_up_region(name)),
         None => guard.visible_regions().collect(),
     };
+    if numbers.is_empty() {
+        // Redis answers every flush so, even that of an empty database.
+        guard.state.hub.invalidate_all(is_purged);
+    }
     let outcome = Outcome::done_if(name.is_none() || !numbers.is_empty());
     let purged = numbers.into_iter().try_for_each(|number| {
         let floor = guard.state.next_version();

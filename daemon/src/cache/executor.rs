@@ -88,9 +88,8 @@ pub fn begin<'k>(
 /// or the request does not look at it.
 pub fn is_at_hand(guard: &mut CacheGuard<'_>, used: &KeyUse<'_>) -> bool {
     let (state, now) = (&mut *guard.state, guard.now);
-    // A sink is told whether a key was there.
     if !guard.peer.grant.covers(used.region)
-        || used.part.is_none() && !state.sinks.cover(used.region)
+        || used.part.is_none() && !state.tells_of_presence(used.region)
     {
         return true;
     }

@@ -8,7 +8,7 @@
 //!
 //! | Layer, from the top | Modules |
 //! |---|---|
-//! | Requests that are not about given keys | [`catalog`], [`pubsub`], [`stats`], [`listing`], [`search`], [`disk_admin`], [`eviction`] |
+//! | Requests that are not about given keys | [`catalog`], [`pubsub`], [`notifications`], [`tracking`], [`stats`], [`listing`], [`search`], [`disk_admin`], [`eviction`] |
 //! | Requests about keys | `caller`, [`executor`], [`claims`], [`delegate`] |
 //! | Work for a tier: loads, commits and invalidations | `tiering` |
 //! | Access to the state | `guard`, `transaction` |
@@ -25,12 +25,12 @@ pub mod claims;
 pub mod delegate;
 pub mod disk_admin;
 mod events;
-#[expect(dead_code, reason = "CONFIG SET does not call it yet")]
 pub mod eviction;
 pub mod executor;
 mod guard;
 mod key_use;
 pub mod listing;
+pub mod notifications;
 pub mod pubsub;
 pub mod search;
 mod startup;
@@ -39,6 +39,7 @@ pub mod stats;
 #[cfg(test)]
 pub mod testing;
 mod tiering;
+pub mod tracking;
 mod transaction;
 
 pub use localcached_shm_layout::header::LAYOUT_VERSION;
@@ -49,14 +50,17 @@ pub use localcached_store::{
 pub use self::access::{Grant, Peer};
 pub use self::caller::Caller;
 pub use self::catalog::RegionEdit;
-pub use self::events::{EventKind, EventMark, Interest, Notice, SubscriberId};
+pub use self::events::{
+    EventClasses, EventKind, EventMark, Interest, Invalidation, Notice, SubscriberId, Tracker,
+    TrackingMode,
+};
 pub use self::guard::CacheGuard;
 pub use self::key_use::{Delegation, KeyUse, Need};
 pub use self::listing::{Listing, Pages};
 pub use self::startup::open;
 pub use self::state::{
-    AllElements, Cache, Claim, ClaimantId, Durability, Elements, Now, Operation, Settings,
-    TierConfig, Value, Waiter, Watch, monotonic_micros,
+    AllElements, Cache, Claim, ClaimantId, Durability, Elements, Misses, Naming, Now, Operation,
+    Settings, TierConfig, Value, Waiter, Watch, monotonic_micros,
 };
 pub use self::tiering::{commit_changes, follow_upstream, stop_committing, warm_up};
 pub use self::transaction::Transaction;

@@ -4,8 +4,9 @@ use localcached_protocol::names::DEFAULT_REGION;
 use localcached_store::MAX_KEY_BYTES;
 use localcached_syntax::Glob;
 
-use super::events::{Interest, SubscriberId, is_topic};
+use super::events::{Interest, SubscriberId, is_topic, region_of_channel};
 use super::guard::CacheGuard;
+use super::tracking;
 use crate::model::{Refusal, Result, Role};
 
 /// Adds a subscription, making the subscriber if this is its first.
@@ -27,9 +28,11 @@ pub fn check(guard: &CacheGuard<'_>, interest: Interest, name: &[u8]) -> Result<
         Interest::Topic if name == b"r:*" => return Ok(()),
         Interest::Glob => return Ok(Glob::new(name).map(drop)?),
         Interest::Channel if name.len() > MAX_KEY_BYTES => return Err(LONG_CHANNEL),
+        // What comes there is checked as it is sent.
+        Interest::Channel if name == tracking::CHANNEL => return Ok(()),
         Interest::Channel if !is_topic(rule, name) => match guard.state.coherence() {
             Some(_) => return Err(NO_MESSAGES),
-            None => DEFAULT_REGION,
+            None => region_of_channel(name),
         },
         Interest::Topic | Interest::Channel => text.strip_prefix("r:").unwrap_or(DEFAULT_REGION),
     };
@@ -38,7 +41,7 @@ pub fn check(guard: &CacheGuard<'_>, interest: Interest, name: &[u8]) -> Result<
 
 /// Publishes a message, and returns how many subscriptions it reaches.
 pub fn send_message(guard: &mut CacheGuard<'_>, channel: &[u8], payload: &[u8]) -> Result<usize> {
-    guard.peer.grant.require_in(DEFAULT_REGION, Role::Writer)?;
+    guard.peer.grant.require_in(region_of_channel(channel), Role::Writer)?;
     if guard.state.coherence().is_some() {
         return Err(NO_MESSAGES);
     }

@@ -166,9 +166,8 @@ impl<'t> Transaction<'t> {
         let version = self.next_version()?;
         if deadline.is_none_or(|deadline| self.now < deadline) {
             self.change(key, Change::Put(Entry { value, format, deadline, version }, expiry))?;
-        } else if self.state.backing.is_some() || self.head(key)?.is_some() {
-            // A tier may hold the key, which a plain write does not load.
-            self.change(key, Change::Remove)?;
+        } else {
+            self.put_expired(key, format)?;
         }
         Ok(version)
     }
@@ -190,7 +189,10 @@ impl<'t> Transaction<'t> {
             return Ok(edited);
         }
         if len == 0 {
-            return self.remove(key).map(|_| edited);
+            if self.head(key)?.is_some() {
+                self.apply(key, Change::Remove, Some(format))?;
+            }
+            return Ok(edited);
         }
         self.check_size(key, 0)?;
         let fits = |bytes| self.state.store.check_collection_size(key.len(), bytes);
@@ -286,6 +288,9 @@ impl<'t> Transaction<'t> {
             None if self.state.coherence().is_some() => return Err(NOT_LOADED),
             None => None,
         };
+        if entry.is_none() && self.state.observers.any {
+            self.state.observers.note_miss(key, counts);
+        }
         if counts {
             self.state.metrics.socket_reads.count(entry.is_some());
             self.number.inspect(|&number| self.state.regions[number].reads.count(entry.is_some()));
@@ -314,8 +319,19 @@ impl<'t> Transaction<'t> {
 
     #[inline]
     fn change(&mut self, key: &[u8], change: Change<'_>) -> Result<()> {
+        self.apply(key, change, None)
+    }
+
+    /// `emptied` is the type of a collection that goes because it has lost its last element.
+    #[inline]
+    fn apply(&mut self, key: &[u8], change: Change<'_>, emptied: Option<Format>) -> Result<()> {
         let region = self.number_for_writing()?;
-        KeyChange { region, key, change, quiet: self.quiet, now: self.now }.apply(self.state)
+        let change = KeyChange { region, key, change, quiet: self.quiet, now: self.now };
+        if self.state.observers.any {
+            self.change_observed(change, emptied)
+        } else {
+            change.apply(self.state)
+        }
     }
 
     #[inline]

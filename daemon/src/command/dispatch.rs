@@ -7,8 +7,8 @@ use super::foreign;
 use super::out::Out;
 use super::table::{Command, Handler, flag};
 use crate::cache::{
-    CROSS_SLOT, CacheGuard, Delegation, KeyUse, Need, PendingReply, RedisCommand, Refusal,
-    Response, Role, delegate,
+    CROSS_SLOT, CacheGuard, Delegation, KeyUse, Need, Operation, PendingReply, RedisCommand,
+    Refusal, Response, Role, delegate, notifications, tracking,
 };
 
 /// One command of a MULTI, with the region that is selected when it runs.
@@ -25,7 +25,27 @@ pub fn run<R: Copy>(
     if delegate::is_wanted(guard) {
         return hand_over(guard, std::iter::once((command, args, region)), false, out).map(Some);
     }
+    if notifications::is_observed(guard) {
+        return run_observed(guard, (command, args, region), handler, out).map(|()| None);
+    }
     handler(&mut guard.transaction(region, command.role)?, args, out).map(|()| None)
+}
+
+/// Runs a command while keyspace notifications are on, or some connection tracks keys.
+#[cold]
+fn run_observed<R: Copy>(
+    guard: &mut CacheGuard<'_>,
+    (command, args, region): Queued<'_, R>,
+    handler: Handler,
+    out: &mut Out<'_>,
+) -> Replied {
+    let only_reads = command.role == Role::Reader;
+    let mut keys = guard.transaction(region, command.role)?;
+    let replied = keys.as_command((command.event, only_reads), |keys| handler(keys, args, out));
+    if only_reads {
+        tracking::note_reads(guard, region, command.key_places(args).map(|at| args.at(at)), false);
+    }
+    replied
 }
 
 /// What the commands of a MULTI need together, and all their keys.
@@ -91,7 +111,15 @@ fn hand_over<'a, R: Copy + 'static>(
         let (is_write, may_block) = (command.role > Role::Reader, command.blocking.is_some());
         Ok(RedisCommand { words, keys, is_write, may_block })
     };
-    let commands = queued.clone().map(spell).collect::<Result<_, Failure>>()?;
+    let commands = queued.clone().map(spell).collect::<Result<Vec<_>, Failure>>()?;
+    for ((row, _, region), RedisCommand { words, keys, is_write, .. }) in
+        queued.clone().zip(&commands)
+    {
+        // A script may read any of its keys.
+        if !is_write || row.operation == Operation::Script {
+            tracking::note_reads(guard, region, keys.iter().map(|&(at, _)| &*words[at]), true);
+        }
+    }
     let (.., region) = queued.into_iter().next().expect("one of them has a key");
     let keys = &mut guard.transaction(region, Role::Reader)?;
     let replies = delegate::commands(keys, commands, is_multi, out.is_resp3)?;

@@ -7,12 +7,12 @@ use super::prelude::*;
 use crate::cache::Version;
 
 pub(super) const COMMANDS: &[Command] = &[
-    Command::write("jset", -3, Operation::JsonSet, jset).ours().uses(|key, args, _| {
-        match jset_options(args) {
+    Command::write("jset", -3, Operation::JsonSet, jset).event("set").ours().uses(
+        |key, args, _| match jset_options(args) {
             Ok((path, _)) => put_use(key, &path),
             Err(_) => key.part(None),
-        }
-    }),
+        },
+    ),
     Command::read("jget", -2, Operation::JsonGet, jget).ours(),
 ];
 

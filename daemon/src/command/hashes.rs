@@ -28,8 +28,8 @@ pub(super) const COMMANDS: &[Command] = &[
         Ok(())
     }),
     Command::write("hset", -4, Operation::HashSet, hset).uses(paired),
-    Command::write("hmset", -4, Operation::HashSet, hmset).uses(paired),
-    Command::write("hsetnx", 4, Operation::HashSet, hsetnx).uses(one_field),
+    Command::write("hmset", -4, Operation::HashSet, hmset).event("hset").uses(paired),
+    Command::write("hsetnx", 4, Operation::HashSet, hsetnx).event("hset").uses(one_field),
     Command::write("hdel", -3, Operation::HashSet, hdel)
         .uses(|key, args, _| key.part(Part::elements(args.from(2)))),
     Command::write("hincrby", 4, Operation::HashSet, hincrby)

@@ -23,6 +23,7 @@ pub(super) const COMMANDS: &[Command] = &[
     ),
     Command::write("move", 3, Operation::Copy, move_to_region)
         .uses(renamed)
+        .flags(flag::MOVES_KEY)
         .rewritten(|_, _| Err(Failure::new("with an upstream, MOVE is not supported"))),
 ];
 
@@ -99,7 +100,8 @@ fn move_entry(keys: &mut Transaction<'_>, from: &[u8], to: &[u8]) -> Replied {
     let entry = copy_out(keys, from)?.ok_or(Failure::NO_SUCH_KEY)?;
     if from != to {
         copy_in(keys, to, &entry, Expiry::of(&entry))?;
-        keys.remove_seen(from)?;
+        remove_source(keys, from, "rename_from")?;
+        keys.announce(to, EventClasses::GENERIC, "rename_to");
     }
     Ok(())
 }
@@ -110,8 +112,12 @@ fn copy(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replie
     if (region, to) == (keys.region(), args.at(1)) {
         return Err(SAME_KEY);
     }
-    let entry = copy_out(keys, args.at(1))?;
-    out.integer(keys.in_region(region, |keys| copy_in_if(keys, to, entry, may_replace))?)
+    let entry = keys.counting_misses(Misses::All, |keys| copy_out(keys, args.at(1)))?;
+    let is_copied = keys.in_region(region, |keys| copy_in_if(keys, to, entry, may_replace))?;
+    if is_copied {
+        announce_in(keys, region, to, "copy_to")?;
+    }
+    out.integer(is_copied)
 }
 
 /// The new key is written first, so a refusal loses nothing.
@@ -123,9 +129,28 @@ fn move_to_region(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>)
     let entry = copy_out(keys, key)?;
     let is_moved = keys.in_region(region, |keys| copy_in_if(keys, key, entry, false))?;
     if is_moved {
-        keys.remove_seen(key)?;
+        remove_source(keys, key, "move_from")?;
+        announce_in(keys, region, key, "move_to")?;
     }
     out.integer(is_moved)
+}
+
+fn remove_source(keys: &mut Transaction<'_>, key: &[u8], event: &'static str) -> Result<()> {
+    keys.announcing(Naming::Withheld, |keys| keys.remove_seen(key))?;
+    keys.announce(key, EventClasses::GENERIC, event);
+    Ok(())
+}
+
+fn announce_in(
+    keys: &mut Transaction<'_>,
+    region: &str,
+    key: &[u8],
+    event: &'static str,
+) -> Result<()> {
+    keys.in_region(region, |keys| {
+        keys.announce(key, EventClasses::GENERIC, event);
+        Ok(())
+    })
 }
 
 /// Whether there was an entry, and the key could take it. Without a deadline it gets the region's default TTL.
@@ -167,20 +192,23 @@ fn copy_out(keys: &Transaction<'_>, key: &[u8]) -> Result<Option<Entry<Contents>
     })))
 }
 
+/// The key is announced as new, as in Redis, even if it replaces another. The caller announces the rest.
 fn copy_in(
     keys: &mut Transaction<'_>,
     key: &[u8],
     entry: &Entry<Contents>,
     expiry: Expiry,
 ) -> Result<()> {
-    match &entry.value {
+    keys.announcing(Naming::Withheld, |keys| match &entry.value {
         Contents::Bytes(value) => keys.put(key, value, entry.format, expiry).map(drop),
         Contents::Elements(pairs) => {
             let edits: Vec<_> =
                 pairs.iter().map(|(name, value)| (&name[..], Some(&value[..]))).collect();
             keys.edit(key, entry.format, &edits, true, expiry).map(drop)
         }
-    }
+    })?;
+    keys.announce(key, EventClasses::NEW, "new");
+    Ok(())
 }
 
 /// The size is exact, so any number of samples gives it.
@@ -192,7 +220,7 @@ fn memory_usage(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -
             return Err(Failure::SYNTAX);
         }
     }
-    match keys.memory_of(args.at(2))? {
+    match keys.counting_misses(Misses::None, |keys| keys.memory_of(args.at(2)))? {
         Some(bytes) => out.integer(bytes),
         None => out.null(),
     }

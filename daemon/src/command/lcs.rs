@@ -21,7 +21,9 @@ pub(super) fn lcs(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>)
         }
         Err(refusal) => Err(refusal.into()),
     };
-    let (first, second) = (value(1)?, value(2)?);
+    // As in Redis, the second key is looked up even if the first has the wrong type.
+    let (first, second) = (value(1), value(2));
+    let (first, second) = (first?, second?);
     let (mut wants_len, mut wants_places, mut with_lens, mut least_len) = (false, false, false, 0);
     let mut options = args.from(3);
     while let Some(option) = options.next() {

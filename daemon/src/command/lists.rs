@@ -132,7 +132,10 @@ fn write(
 }
 
 fn insert_at(keys: &mut Transaction<'_>, key: &[u8], end: End, new: &[&[u8]]) -> Result<usize> {
-    insert(keys, key, |len| if end == End::Left { 0 } else { len }, new)
+    let naming = Naming::As(if end == End::Left { "lpush" } else { "rpush" });
+    keys.announcing(naming, |keys| {
+        insert(keys, key, |len| if end == End::Left { 0 } else { len }, new)
+    })
 }
 
 /// Adds values to the end of a list, or of an empty one if it `replaces`.
@@ -152,7 +155,13 @@ pub(super) fn extend(
 
 fn remove_at(keys: &mut Transaction<'_>, key: &[u8], end: End, count: usize) -> Result<()> {
     let ranks = end_ranks(peek(keys, key)?.map_or(0, Ordered::len), count, end == End::Right);
-    collections::remove_ranks(keys, key, Format::List, &[ranks]).map(drop)
+    pop_ranks(keys, key, end, ranks)
+}
+
+fn pop_ranks(keys: &mut Transaction<'_>, key: &[u8], end: End, ranks: Range<usize>) -> Result<()> {
+    let naming = Naming::As(if end == End::Left { "lpop" } else { "rpop" });
+    keys.announcing(naming, |keys| collections::remove_ranks(keys, key, Format::List, &[ranks]))
+        .map(drop)
 }
 
 /// Removes elements from one end of a list that is there, and writes them: in an array if there is a `count`.
@@ -168,7 +177,7 @@ fn take(
         out.array(ranks.len());
     }
     directed(values(list, ranks.clone()), end == End::Right).try_for_each(|it| out.bulk(it))?;
-    Ok(collections::remove_ranks(keys, key, Format::List, &[ranks]).map(drop)?)
+    Ok(pop_ranks(keys, key, end, ranks)?)
 }
 
 fn llen(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {

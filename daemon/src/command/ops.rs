@@ -2,8 +2,8 @@
 
 use super::{lists, strings};
 use crate::cache::{
-    Action, Answer, Caller, Condition, Delegation, Edited, Expiry, Format, KeyUse, Need, Op,
-    Outcome, Part, Refusal, Reply, Result, Role, Transaction, delegate,
+    Action, Answer, Caller, Condition, Delegation, Edited, Expiry, Format, KeyUse, Naming, Need,
+    Op, Outcome, Part, Refusal, Reply, Result, Role, Transaction, delegate,
 };
 
 /// What a request must declare for [`submit`].
@@ -90,7 +90,10 @@ fn apply(transaction: &mut Transaction<'_>, &Op { key, action, quiet, .. }: &Op<
             Outcome::done_if(transaction.set_expiry(key, ttl.map_or(Expiry::Never, Expiry::After))?)
         }
         Action::Increment { delta, ttl } => {
-            Outcome::Integer(strings::increment(transaction, key, delta, Expiry::given(ttl))?)
+            let add = |keys: &mut Transaction<'_>| {
+                strings::increment(keys, key, delta, Expiry::given(ttl))
+            };
+            Outcome::Integer(transaction.announcing(Naming::As("incrby"), add)?)
         }
         Action::EditHash { edits, replaces, expiry } => {
             Outcome::Edited(transaction.edit(key, Format::Hash, edits, replaces, expiry)?)

@@ -7,5 +7,6 @@ pub use super::out::Out;
 pub use super::table::{Command, flag, uses};
 pub use super::word::{self, Word, integer};
 pub use crate::cache::{
-    Delegation, Effect, Expiry, Format, KeyUse, Operation, Part, Refusal, Result, Transaction,
+    Delegation, Effect, EventClasses, Expiry, Format, KeyUse, Misses, Naming, Operation, Part,
+    Refusal, Result, Transaction,
 };

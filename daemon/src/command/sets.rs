@@ -142,11 +142,25 @@ fn spop(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replie
 fn smove(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Replied {
     let (from, to, member) = (args.at(1), args.at(2), args.at(3));
     let Some(source) = keys.peek_elements(from, Format::Set)? else { return out.integer(0) };
-    keys.peek_elements(to, Format::Set)?;
-    let is_member = has(Some(source.value), member)?;
+    let is_new = keys.peek_elements(to, Format::Set)?.is_none();
+    let (is_member, is_last) = (has(Some(source.value), member)?, source.value.len() == 1);
     if is_member && from != to {
-        add(keys, to, [member])?;
-        collections::remove(keys, from, Format::Set, [member])?;
+        let added = keys.announcing(Naming::Withheld, |keys| {
+            let added = add(keys, to, [member])?;
+            collections::remove(keys, from, Format::Set, [member]).map(|_| added)
+        })?;
+        // Redis announces the two in the other order.
+        let of_sets = EventClasses::of_format(Format::Set);
+        for (is_due, key, class, event) in [
+            (true, from, of_sets, "srem"),
+            (is_last, from, EventClasses::GENERIC, "del"),
+            (is_new, to, EventClasses::NEW, "new"),
+            (added > 0, to, of_sets, "sadd"),
+        ] {
+            if is_due {
+                keys.announce(key, class, event);
+            }
+        }
     }
     out.integer(is_member)
 }

@@ -15,22 +15,29 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::read("substr", 4, Operation::Get, getrange).uses(ranged),
     Command::read("lcs", -3, Operation::Get, super::lcs::lcs).keys(1, 2, 1).flags(flag::SLOW),
     Command::write("set", -3, Operation::Set, set).uses(set_use),
-    Command::write("setnx", 3, Operation::Set, msetnx),
-    Command::write("setex", 4, Operation::Set, setex).uses(uses::BLIND),
-    Command::write("psetex", 4, Operation::Set, psetex).uses(uses::BLIND),
-    Command::write("getset", 3, Operation::Set, getset).uses(uses::ALWAYS_WRITTEN),
+    Command::write("setnx", 3, Operation::Set, msetnx).event("set"),
+    Command::write("setex", 4, Operation::Set, setex).event("set").uses(uses::BLIND),
+    Command::write("psetex", 4, Operation::Set, psetex).event("set").uses(uses::BLIND),
+    Command::write("getset", 3, Operation::Set, getset).event("set").uses(uses::ALWAYS_WRITTEN),
     Command::write("getdel", 2, Operation::Del, getdel).uses(uses::REMOVED),
     Command::write("getex", -2, Operation::Expire, getex).uses(uses::REMOVED),
-    Command::write("mset", -3, Operation::SetMany, mset).keys(1, -1, 2).uses(uses::BLIND),
-    Command::write("msetnx", -3, Operation::SetMany, msetnx).keys(1, -1, 2),
+    Command::write("mset", -3, Operation::SetMany, mset)
+        .event("set")
+        .keys(1, -1, 2)
+        .uses(uses::BLIND),
+    Command::write("msetnx", -3, Operation::SetMany, msetnx).event("set").keys(1, -1, 2),
     Command::write("append", 3, Operation::Set, append).uses(uses::ALWAYS_WRITTEN),
     Command::write("setrange", 4, Operation::Set, setrange),
     Command::write("incr", 2, Operation::Increment, |k, a, o| add(k, a, 1, o))
+        .event("incrby")
         .uses(uses::ALWAYS_WRITTEN),
     Command::write("decr", 2, Operation::Increment, |k, a, o| add(k, a, -1, o))
+        .event("incrby")
         .uses(uses::ALWAYS_WRITTEN),
     Command::write("incrby", 3, Operation::Increment, incrby).uses(uses::ALWAYS_WRITTEN),
-    Command::write("decrby", 3, Operation::Increment, decrby).uses(uses::ALWAYS_WRITTEN),
+    Command::write("decrby", 3, Operation::Increment, decrby)
+        .event("incrby")
+        .uses(uses::ALWAYS_WRITTEN),
     Command::write("incrbyfloat", 3, Operation::Increment, incrbyfloat),
 ];
 
@@ -313,7 +320,7 @@ fn setrange(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>) -> Re
     let offset = usize::try_from(integer(args.at(2))?);
     let offset = offset.map_err(|_| Failure::new("offset is out of range"))?;
     if args.at(3).is_empty() {
-        return strlen(keys, args, out);
+        return keys.counting_misses(Misses::None, |keys| strlen(keys, args, out));
     }
     out.integer(patch(keys, args.at(1), Some(offset), args.at(3))?)
 }

@@ -5,8 +5,8 @@ use localcached_syntax::Args;
 
 use super::failure::{Failure, Replied};
 use super::out::Out;
-use super::word::{Word, quoted_start};
-use crate::cache::{Delegation, Effect, Format, KeyUse, Need, Operation, Role, Transaction};
+use super::word::{Word, database, quoted_start};
+use crate::cache::{Delegation, Effect, Format, KeyUse, Need, Operation, Part, Role, Transaction};
 
 /// How much of a request an error quotes.
 pub const QUOTED_BYTES: usize = 128;
@@ -43,6 +43,8 @@ pub mod flag {
     /// Its argument is the number, or else the name, of the region for later commands.
     pub const SELECTS_NUMBER: u32 = 1 << 10;
     pub const SELECTS_NAME: u32 = 1 << 11;
+    /// It writes its key in another region too, whose number follows the key.
+    pub const MOVES_KEY: u32 = 1 << 19;
     /// It runs a script, which may use keys that it did not declare.
     pub const RUNS_SCRIPT: u32 = 1 << 20;
     /// It may write, although a reader may send it.
@@ -82,6 +84,8 @@ pub struct Blocking {
 pub struct Command<R: 'static = Handler> {
     /// For a subcommand, its command's too, as in `client|id`.
     pub name: &'static str,
+    /// What keyspace notifications call its writes. That is its name, unless the row says otherwise.
+    pub event: &'static str,
     /// The number of words with the name, or the least number, negated.
     pub arity: i8,
     pub role: Role,
@@ -118,6 +122,7 @@ impl<R: Copy> Command<R> {
             (Role::Reader, (0, 0, 0), |key, _, _| key, |_, _| Ok(()));
         Self {
             name,
+            event: name,
             arity,
             role,
             operation,
@@ -148,6 +153,10 @@ impl<R: Copy> Command<R> {
 
     pub const fn uses(self, describe_key: DescribeKey) -> Self {
         Self { describe_key, ..self }
+    }
+
+    pub const fn event(self, event: &'static str) -> Self {
+        Self { event, ..self }
     }
 
     pub const fn role(self, role: Role) -> Self {
@@ -185,6 +194,7 @@ impl<R: Copy> Command<R> {
         let Self { name, arity, role, operation, keys, flags, describe_key, rewrite, .. } = self;
         Command {
             name,
+            event: self.event,
             arity,
             role,
             operation,
@@ -241,20 +251,28 @@ impl<R: Copy> Command<R> {
         region: &'a str,
         args: Args<'a>,
     ) -> impl Iterator<Item = KeyUse<'a>> + Clone {
-        self.key_places(args).map(move |at| {
+        let named = self.key_places(args).map(move |at| {
             let used = match (KeyUse::read(region, args.at(at)), self.role, self.is(flag::REDIS)) {
                 (used, Role::Reader, _) => used,
                 (used, _, false) => used.effect(Effect::Written),
                 (used, _, true) => used.effect(Effect::Written).delegation(Delegation::Always),
             };
             (self.describe_key)(used, args, at)
-        })
+        });
+        named.chain((0..u8::from(self.is(flag::MOVES_KEY))).filter_map(move |_| destination(args)))
     }
 
     /// A subcommand's own name.
     pub fn last_name(&self) -> &'static str {
         self.name.rsplit('|').next().unwrap_or_default()
     }
+}
+
+/// The second use of a key by a command that [moves](flag::MOVES_KEY) it.
+#[cold]
+fn destination(args: Args<'_>) -> Option<KeyUse<'_>> {
+    let used = KeyUse::read(database(args.at(2)).ok()?, args.at(1));
+    Some(used.part(Part::PRESENCE).effect(Effect::Written).delegation(Delegation::Always))
 }
 
 /// A word's place, given as a number that counts from the end if it is negative.

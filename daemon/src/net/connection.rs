@@ -66,6 +66,7 @@ struct Connection<P: Protocol> {
 impl<P: Protocol> Connection<P> {
     /// Makes all the progress it can, until it must wait, has had its turn (`Continue`) or must close.
     fn poll_turn(&mut self, context: &mut Context<'_>) -> Poll<ControlFlow<()>> {
+        self.pipeline.protocol.begin_turn(&mut self.pipeline.client);
         if self.pipeline.protocol.is_killed()
             || self.pipeline.client.auth.must_close(context)
             || self.has_left_while_blocked(context)

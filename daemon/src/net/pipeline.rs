@@ -247,8 +247,10 @@ impl<P: Protocol> Pipeline<P> {
         {
             self.protocol.push_lease_news(self.replies.out.tail());
         }
+        let owes_replies = self.replies.any_pending() || self.client.uncommitted.is_some();
         while self.replies.out.len() < MAX_UNSENT_FOR_EVENTS
             && let Some(subscriber) = self.client.subscriber
+            && !(owes_replies && guard.hub().must_follow_replies(subscriber))
             && self.has_room_for_notice(&guard, subscriber)
             && let Some(notice) = guard.hub_mut().next_notice(subscriber, &self.client.waker)
         {

@@ -22,6 +22,9 @@ pub trait Protocol: Send + 'static {
     /// Called before the first request.
     fn open(&mut self, _client: &ClientState, _socket: BorrowedFd<'_>) {}
 
+    /// Called whenever the connection runs again, before all else.
+    fn begin_turn(&mut self, _client: &mut ClientState) {}
+
     /// Called whenever the connection lets others run.
     fn end_turn(&mut self, _client: &ClientState, _buffers: Buffers) {}
 

@@ -15,7 +15,6 @@ fn what_is_not_offered_is_named_and_the_connection_goes_on() {
         ("FUNCTION LIST", "functions"),
         ("FCALL name 0", "functions"),
         ("CONFIG SET save 1", "can't set immutable config"),
-        ("CLIENT TRACKING on", "unknown subcommand"),
         ("SET k v IFEQ old", "syntax error"),
     ] {
         let reply = resp.say(command);

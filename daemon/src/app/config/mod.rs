@@ -22,6 +22,7 @@ use tracing::warn;
 
 pub use self::file::with_file_defaults;
 pub use self::listeners::{Address, Front};
+use crate::cache::EventClasses;
 use crate::host::memory::Thresholds;
 use crate::host::peers::{Member, Roles, UserOrGroup, parse_group};
 use crate::values::{self, Keys, Size};
@@ -79,6 +80,10 @@ pub struct Config {
     /// Events that may wait for a subscriber before it lags
     #[arg(long, value_name = "N", default_value = "65536", value_parser = values::count::<NonZeroUsize>)]
     pub pubsub_capacity: NonZeroUsize,
+
+    /// Which of Redis's keyspace notifications to publish, such as KEA or Ex [default: none]
+    #[arg(long, value_name = "LETTERS")]
+    pub notify_keyspace_events: Option<EventClasses>,
 
     /// How much to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]

@@ -19,6 +19,19 @@ pub enum EventKind {
     Lagged,
     /// On a channel: what somebody published, in place of a key.
     Message,
+    /// For CLIENT TRACKING. It has no topic.
+    Tracking(Invalidation),
+}
+
+/// What a tracker is told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Invalidation {
+    /// To drop its copy of the event's key.
+    Key,
+    /// To drop all its copies.
+    All,
+    /// That an invalidation could not reach the connection with this id.
+    RedirectBroken(u64),
 }
 
 impl From<Effect> for EventKind {
@@ -61,6 +74,10 @@ impl Event {
         Arc::new(event)
     }
 
+    pub(super) fn is_for_tracking(&self) -> bool {
+        matches!(self.kind, EventKind::Tracking(_))
+    }
+
     pub(super) fn bytes(&self) -> usize {
         size_of::<Self>() + self.topic.len() + self.key.len()
     }
@@ -78,12 +95,14 @@ pub struct QueuedEvent {
     pub(super) event: Arc<Event>,
     /// The glob that it matched, if it came by one.
     pub glob: Option<Arc<[u8]>>,
+    /// Whether an invalidation may be sent as a message: it was redirected, and its receiver has subscriptions.
+    pub is_message: bool,
 }
 
 impl QueuedEvent {
     pub(super) fn new(event: &Arc<Event>, glob: Option<&Arc<[u8]>>) -> Self {
         event.bytes_in_all.fetch_add(size_of::<Self>(), Ordering::Relaxed);
-        Self { event: Arc::clone(event), glob: glob.cloned() }
+        Self { event: Arc::clone(event), glob: glob.cloned(), is_message: false }
     }
 }
 

@@ -8,8 +8,12 @@ use std::task::Waker;
 use localcached_protocol::names::{DEFAULT_REGION, KeyRule};
 
 use super::event::{Event, EventKind, EventMark, Notice, QueuedEvent};
-use super::index::{ByName, Index, SubscriberSet};
-use super::subscriber::{Interest, Subscriber, SubscriberId};
+use super::index::{ByName, Index};
+use super::keyspace::{
+    EventClasses, KEYEVENT_PREFIX, KEYSPACE_PREFIX, region_of_channel, spell_channel,
+};
+use super::subscriber::{Interest, Subscriber, SubscriberId, SubscriberSet};
+use super::trackers::Trackers;
 use crate::cache::access::{Grant, Peer};
 use crate::model::{Refusal, Result};
 
@@ -32,11 +36,13 @@ pub struct Hub {
     /// How many events may wait for one subscriber.
     capacity: usize,
     rule: KeyRule,
-    subscribers: HashMap<SubscriberId, Subscriber>,
+    pub(super) subscribers: HashMap<SubscriberId, Subscriber>,
+    /// Each of them is a subscriber too.
+    pub(super) trackers: Trackers,
     index: Index,
     last_id: u64,
     last_mark: u64,
-    bytes_in_all: Arc<AtomicUsize>,
+    pub(super) bytes_in_all: Arc<AtomicUsize>,
     /// Scratch space for a topic, and for the wildcards that cover it.
     scratch: (Vec<u8>, Vec<u8>),
     pub(in crate::cache) published: u64,
@@ -49,6 +55,7 @@ impl Hub {
             capacity,
             rule,
             subscribers: HashMap::new(),
+            trackers: Trackers::default(),
             index: Index::default(),
             last_id: 0,
             last_mark: 0,
@@ -57,6 +64,14 @@ impl Hub {
             published: 0,
             dropped: 0,
         }
+    }
+
+    /// Makes a subscriber that has no subscriptions, unless it exists.
+    pub(in crate::cache) fn admit(&mut self, id: SubscriberId, grant: &Grant) {
+        self.subscribers.entry(id).or_insert_with(|| {
+            let (names, name_bytes, queue) = Default::default();
+            Subscriber { grant: grant.clone(), names, name_bytes, queue }
+        });
     }
 
     /// Adds a subscription, making the subscriber if this is its first.
@@ -69,11 +84,9 @@ impl Hub {
     ) -> Result<()> {
         self.last_id += u64::from(id.is_none());
         let id = *id.get_or_insert(SubscriberId(self.last_id));
+        self.admit(id, &peer.grant);
         let Subscriber { names, name_bytes, .. } =
-            self.subscribers.entry(id).or_insert_with(|| {
-                let (names, name_bytes, queue) = Default::default();
-                Subscriber { grant: peer.grant.clone(), names, name_bytes, queue }
-            });
+            self.subscribers.get_mut(&id).expect("it was admitted");
         if names[interest as usize].contains(name) {
             return Ok(());
         }
@@ -107,6 +120,7 @@ impl Hub {
         let Some(subscriber) = id.and_then(|id| self.subscribers.get_mut(&id)) else { return };
         let Subscriber { names: [topics, channels, globs], queue, .. } = subscriber;
         queue.retain(|event| match &event.glob {
+            _ if event.is_for_tracking() => true,
             Some(glob) => globs.contains(glob),
             None if topics.is_empty() => channels.contains(&*event.topic),
             None => {
@@ -117,13 +131,18 @@ impl Hub {
                 is_wanted
             }
         });
-        if topics.is_empty() && channels.is_empty() && globs.is_empty() {
+        if topics.is_empty()
+            && channels.is_empty()
+            && globs.is_empty()
+            && !queue.has_had_invalidations
+        {
             (queue.gap, queue.lost_messages) = (None, false);
         }
     }
 
     /// Forgets a subscriber and all its subscriptions.
     pub fn leave(&mut self, id: SubscriberId) {
+        self.trackers.disable(id);
         let names = self.subscribers.remove(&id).into_iter().flat_map(|it| it.names);
         for (names, interest) in names.zip([Interest::Topic, Interest::Channel, Interest::Glob]) {
             names.iter().for_each(|name| self.index.remove(id, interest, name));
@@ -132,7 +151,12 @@ impl Hub {
 
     /// Gives a subscriber the regions of a peer that has shown other credentials.
     pub fn regrant(&mut self, id: SubscriberId, grant: Grant) {
-        self.subscribers.entry(id).and_modify(|it| it.grant = grant);
+        let Some(subscriber) = self.subscribers.get_mut(&id) else { return };
+        let old = std::mem::replace(&mut subscriber.grant, grant);
+        // It would hear no more of the keys that it has read in other regions.
+        if !subscriber.grant.spans(&old) && self.trackers.by_id.contains_key(&id) {
+            self.flush_trackers(vec![id]);
+        }
     }
 
     /// A subscriber's names of one kind, in order.
@@ -174,8 +198,10 @@ impl Hub {
                 queue.push_front(QueuedEvent::new(&event, glob));
             }
         }
-        let event = queue.pop();
-        if event.is_none() {
+        let mut event = queue.pop();
+        if let Some(event) = &mut event {
+            event.is_message &= !channels.is_empty() || !globs.is_empty();
+        } else {
             queue.events.shrink_to(256);
             queue.waker = Some(waker.clone());
         }
@@ -201,7 +227,28 @@ impl Hub {
 
     /// Delivers a message on a channel that is not a topic.
     pub(in crate::cache) fn send(&mut self, channel: &[u8], payload: &[u8]) {
-        self.deliver(EventKind::Message, DEFAULT_REGION, channel, payload);
+        self.deliver(EventKind::Message, region_of_channel(channel), channel, payload);
+    }
+
+    /// Delivers a keyspace notification, on the kinds of channel that are among the `classes`.
+    pub(in crate::cache) fn notify(
+        &mut self,
+        classes: EventClasses,
+        region: &str,
+        key: &[u8],
+        event: &str,
+    ) {
+        let mut channel = std::mem::take(&mut self.scratch.0);
+        for (kind, prefix, subject, payload) in [
+            (EventClasses::KEYSPACE, KEYSPACE_PREFIX, key, event.as_bytes()),
+            (EventClasses::KEYEVENT, KEYEVENT_PREFIX, event.as_bytes(), key),
+        ] {
+            if classes.has(kind) && self.topics() > 0 {
+                spell_channel(&mut channel, prefix, region, subject);
+                self.deliver(EventKind::Message, region, &channel, payload);
+            }
+        }
+        self.scratch.0 = channel;
     }
 
     /// Tells those who follow a region, or any, to drop what they have derived from it. A named
@@ -260,7 +307,8 @@ impl Hub {
     pub(in crate::cache) fn audience_of(&self, channel: &[u8]) -> usize {
         let globs = self.index.globs.values().filter(|it| it.glob.matches(channel));
         let ids = self.index.channels.get(channel).into_iter().chain(globs.map(|it| &it.ids));
-        ids.flatten().filter(|id| self.subscribers[id].grant.covers(DEFAULT_REGION)).count()
+        let region = region_of_channel(channel);
+        ids.flatten().filter(|id| self.subscribers[id].grant.covers(region)).count()
     }
 
     fn deliver(&mut self, kind: EventKind, region: &str, topic: &[u8], key: &[u8]) {
@@ -291,7 +339,7 @@ impl Hub {
     }
 
     /// The new event's mark, and how many events and bytes may now wait for one subscriber.
-    fn begin_event(&mut self) -> (EventMark, (usize, usize)) {
+    pub(super) fn begin_event(&mut self) -> (EventMark, (usize, usize)) {
         self.last_mark += 1;
         let crowded = self.bytes_in_all.load(Ordering::Relaxed) > MAX_QUEUED_BYTES_IN_ALL.0;
         let bytes = if crowded { MAX_QUEUED_BYTES_IN_ALL.1 } else { MAX_QUEUED_BYTES };

@@ -1,11 +1,11 @@
 //! Who has subscribed to each name, and the bounds on all subscriptions together.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use localcached_syntax::Glob;
 
-use super::subscriber::{Interest, SubscriberId};
+use super::subscriber::{Interest, SubscriberId, SubscriberSet};
 use crate::cache::access::QuotaOwner;
 use crate::model::{Refusal, Result};
 
@@ -17,7 +17,6 @@ const MAX_GLOB_COST: usize = 1024;
 /// What one user's globs may take of that, on all its connections together.
 const MAX_GLOB_COST_OF_USER: usize = MAX_GLOB_COST / 4;
 
-pub type SubscriberSet = BTreeSet<SubscriberId>;
 pub type ByName = HashMap<Arc<[u8]>, SubscriberSet>;
 
 /// A name is here only while it has listeners.

@@ -4,11 +4,28 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::task::Waker;
 
-use super::event::{EventKind, EventMark, QueuedEvent};
+use super::event::{Event, EventKind, EventMark, Invalidation, QueuedEvent};
 use crate::cache::access::Grant;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SubscriberId(pub(super) u64);
+
+pub type SubscriberSet = BTreeSet<SubscriberId>;
+
+impl SubscriberId {
+    /// Sets these ids apart from those that the hub gives out.
+    const OF_CONNECTION: u64 = 1 << 63;
+
+    /// The id that a RESP connection has whenever it is a subscriber, so that others can name it.
+    pub fn of_connection(client_id: u64) -> Self {
+        Self(client_id | Self::OF_CONNECTION)
+    }
+
+    /// The reverse of [`SubscriberId::of_connection`].
+    pub fn connection(self) -> u64 {
+        self.0 & !Self::OF_CONNECTION
+    }
+}
 
 /// How a subscription's name is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +55,9 @@ pub(super) struct Queue {
     bytes: usize,
     /// Where events were first dropped, if that is yet to be told. It lies before the events.
     pub gap: Option<EventMark>,
+    /// Whether it lost what no notice of a gap can make up for: a message or an invalidation.
     pub lost_messages: bool,
+    pub has_had_invalidations: bool,
     pub waker: Option<Waker>,
 }
 
@@ -56,13 +75,42 @@ impl Queue {
             && let Some(oldest) = self.pop()
         {
             self.gap.get_or_insert(oldest.mark);
-            self.lost_messages |= oldest.kind == EventKind::Message;
+            self.lost_messages |= oldest.kind == EventKind::Message || oldest.is_for_tracking();
             dropped += 1;
         }
         self.bytes += new.bytes();
         self.events.push_back(new);
         self.wake();
         dropped
+    }
+
+    /// [`Queue::push`] for an invalidation. If there is no room, one `flush` takes the place of them all.
+    pub fn push_invalidation(
+        &mut self,
+        mut new: QueuedEvent,
+        (max_events, max_bytes): (usize, usize),
+        flush: impl FnOnce() -> Arc<Event>,
+    ) -> u64 {
+        self.has_had_invalidations = true;
+        // One purge may empty many regions.
+        let is_repeat = |last: &QueuedEvent| {
+            last.kind == new.kind && new.kind == EventKind::Tracking(Invalidation::All)
+        };
+        if self.lost_messages || self.events.back().is_some_and(is_repeat) {
+            return 0;
+        }
+        let before = self.events.len();
+        if before >= max_events || self.bytes + new.bytes() > max_bytes {
+            let is_message = new.is_message || self.events.iter().any(|it| it.is_message);
+            self.retain(|event| !event.is_for_tracking());
+            // Otherwise the queue would soon be gone through again.
+            if self.events.len() > max_events / 2 || self.bytes > max_bytes / 2 {
+                (self.gap, self.lost_messages) = (self.next_mark(), true);
+            }
+            new = QueuedEvent::new(&flush(), None);
+            new.is_message = is_message;
+        }
+        (before - self.events.len()) as u64 + self.push(new, (max_events, max_bytes))
     }
 
     pub fn push_front(&mut self, new: QueuedEvent) {

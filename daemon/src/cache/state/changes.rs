@@ -182,7 +182,7 @@ pub fn apply_to_region(state: &mut State, change: RegionChange, now: Time) -> Re
         state.backing_mut().journal.record_region(change, emptied.clone(), now)?;
     } else {
         publish::region(state, &change, now)?;
-        emptied.as_ref().inspect(|name| state.hub.publish_gap(Some(name)));
+        emptied.as_ref().inspect(|name| publish::emptied(state, name));
     }
     if let Some(region) = emptied {
         state.leases.void_all(|name| name == &*region, b"");

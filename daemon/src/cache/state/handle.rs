@@ -9,6 +9,7 @@ use localcached_store::{Block, Urgency, WholeBlock};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, Semaphore};
 
+use super::observe;
 use super::shared::State;
 use crate::report::PressureReport;
 use crate::sink::Sinks;
@@ -55,7 +56,10 @@ impl Cache {
 
     /// One bounded step of the store's own work.
     pub fn maintain(&self) -> Urgency {
-        self.lock().store.maintain(clock::now())
+        let (mut state, now) = (self.lock(), clock::now());
+        let urgency = state.store.maintain(now);
+        observe::maintain(&mut state, now);
+        urgency
     }
 
     /// Waits until [`Cache::maintain`] has urgent work.

@@ -6,7 +6,7 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use tokio::sync::watch;
 
-use crate::cache::events::EventKind;
+use crate::cache::events::{EventKind, SubscriberId};
 use crate::model::TierError;
 use crate::sink;
 
@@ -17,6 +17,10 @@ pub enum Announcement {
     Change(EventKind, Arc<str>, usize),
     Gap(Arc<str>),
     Record(Box<sink::Record>),
+    /// A keyspace notification: the region, the key and the event.
+    Notification(Box<str>, Box<[u8]>, &'static str),
+    /// For trackers: the region, the key and the tracker that changed it.
+    Invalidation(Box<str>, Box<[u8]>, Option<SubscriberId>),
     Message {
         channel: Box<[u8]>,
         payload: Box<[u8]>,

@@ -5,7 +5,8 @@
 //! the tier lacks, the `loads` under way, and a note of the keys that are `large`.
 //!
 //! A write goes through [`changes`]. That puts it into the arena at once or, with a tier, into the
-//! journal, from where [`publish`] moves it on.
+//! journal, from where [`publish`] moves it on. Keyspace notifications and trackers are the `observers`, and
+//! hear of it through [`observe`].
 
 mod backing;
 mod blocked;
@@ -18,6 +19,8 @@ mod large;
 mod leases;
 mod loads;
 mod metrics;
+pub mod observe;
+mod observers;
 pub mod publish;
 mod regions;
 mod shared;
@@ -33,6 +36,7 @@ pub use self::journal_batch::JournalBatch;
 pub use self::leases::{Claim, ClaimantId, Ticket};
 pub use self::loads::Token;
 pub use self::metrics::{Operation, new_histogram};
+pub use self::observers::{Misses, Naming};
 pub use self::shared::{Settings, State};
 pub use self::wall_clock::{Now, monotonic_micros};
 pub use self::watches::Watch;

@@ -3,6 +3,7 @@
 use localcached_store::{CollectionEdit, PutError, Region, Store, Time};
 
 use super::journal_batch::{Announcement, Unpublished};
+use super::observe;
 use super::shared::State;
 use crate::tier::{Batch, Collection, NameRef, Record, RegionChange};
 
@@ -17,20 +18,34 @@ pub fn batch(state: &mut State, batch: &Batch, unpublished: &mut Unpublished, no
         let (name, changed) = entry_at(place);
         record(&mut state.store, name.as_ref(), changed, amended.as_deref(), now);
     }
+    observe::announce_removals(state);
     for announcement in unpublished.announcements.drain(..) {
         match announcement {
             Announcement::Change(kind, region, place) => {
                 state.hub.publish(kind, &region, &entry_at(place).0.key)
             }
-            Announcement::Gap(region) => state.hub.publish_gap(Some(&region)),
+            Announcement::Gap(region) => emptied(state, &region),
+            Announcement::Notification(region, key, event) => {
+                state.hub.notify(state.observers.classes, &region, &key, event)
+            }
+            Announcement::Invalidation(region, key, writer) => {
+                state.hub.invalidate(&region, &key, writer)
+            }
             Announcement::Record(record) => state.sinks.send(*record),
             Announcement::Message { channel, payload } => state.hub.send(&channel, &payload),
         }
     }
 }
 
+/// Tells subscribers and trackers that a region has lost all its entries.
+pub fn emptied(state: &mut State, region: &str) {
+    state.hub.publish_gap(Some(region));
+    state.hub.invalidate_all(|name| name == region);
+}
+
 /// Brings the arena in line with a change to a region. Its floor is set even if this fails.
 pub fn region(state: &mut State, change: &RegionChange, now: Time) -> Result<(), PutError> {
+    observe::announce_removals(state);
     let number = change.number;
     match (&change.before, &change.after) {
         (None, Some(new)) if number != Region::DEFAULT => {

@@ -45,6 +45,10 @@ impl Regions {
         Space { floor: self[number].record.floor, number }
     }
 
+    pub fn get(&self, number: Region) -> Option<&LiveRegion> {
+        self.by_number.get(number.index())?.as_ref()
+    }
+
     /// In the order of their names.
     pub fn numbers(&self) -> impl Iterator<Item = Region> {
         self.by_name.values().copied()

@@ -11,11 +11,12 @@ use super::blocked::Blocked;
 use super::elements::Value;
 use super::leases::Leases;
 use super::metrics::Metrics;
+use super::observers::Observers;
 use super::regions::Regions;
 use super::wall_clock::WallClock;
 use super::watches::Watches;
 use crate::cache::access::Peer;
-use crate::cache::events::Hub;
+use crate::cache::events::{EventClasses, Hub};
 use crate::model::{NOT_LOADED, Refusal, Result};
 use crate::report::PressureReport;
 use crate::sink::Sinks;
@@ -43,6 +44,7 @@ pub struct State {
     pub last_version: u64,
     pub regions: Regions,
     pub hub: Hub,
+    pub observers: Observers,
     pub watches: Watches,
     pub blocked: Blocked,
     pub leases: Leases,
@@ -66,6 +68,7 @@ impl State {
             last_version: settings.first_version,
             regions: Regions::default(),
             hub: Hub::new(settings.pubsub_capacity, settings.key_rule),
+            observers: Observers::default(),
             watches: Watches::default(),
             blocked: Blocked::default(),
             leases: Leases::default(),
@@ -108,6 +111,12 @@ impl State {
         };
         let name = NameRef { space: self.regions.space(region), key };
         backing.find(&self.store, name, warm, now).map_err(|_| NOT_LOADED)
+    }
+
+    /// Whether a sink or a keyspace notification says if a written key was there. Even a write that does not
+    /// look at its key must then load that much.
+    pub fn tells_of_presence(&self, region: &str) -> bool {
+        self.sinks.cover(region) || self.observers.classes.announces(EventClasses::NEW)
     }
 
     pub fn key_counts(&self, region: Region) -> KeyCounts {

@@ -88,6 +88,7 @@ pub fn adopt(
 /// Forgets what is known of a key, and keeps what is being loaded for it from being stored.
 pub fn drop_copy(state: &mut State, region: &str, key: &[u8], now: Time) {
     state.leases.void(region, key);
+    state.hub.invalidate(region, key, None);
     state.backing_mut().large.restart_count(region, key);
     let Some(number) = state.regions.find(region) else { return };
     let name = NameRef { space: state.regions.space(number), key };
@@ -99,6 +100,7 @@ pub fn drop_copy(state: &mut State, region: &str, key: &[u8], now: Time) {
 /// [`drop_copy`] for whole regions. All that is known of a key goes by its region's floor.
 pub fn drop_copies(state: &mut State, is_meant: impl Fn(&str) -> bool) {
     state.leases.void_all(&is_meant, b"");
+    state.hub.invalidate_all(&is_meant);
     let meant =
         state.regions.numbers().filter(|&number| is_meant(&state.regions[number].record.name));
     for number in meant.collect::<Vec<_>>() {

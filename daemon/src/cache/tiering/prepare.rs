@@ -128,8 +128,8 @@ fn try_prepare<'k>(
         if has_upstream {
             copies::region_for_copies(&mut guard.state, used.region, now)?;
         }
-        // A sink is told whether a key was there, so even a write that does not look at it needs that.
-        let is_told = || need == Need::Write && !used.quiet && guard.state.sinks.cover(used.region);
+        let is_told =
+            || need == Need::Write && !used.quiet && guard.state.tells_of_presence(used.region);
         let Some(part) = used.part.or_else(|| is_told().then_some(Part::PRESENCE)) else {
             continue;
         };

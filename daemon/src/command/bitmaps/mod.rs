@@ -19,11 +19,15 @@ pub(super) const COMMANDS: &[Command] = &[
     Command::read("bitpos", -3, Operation::Get, bitpos).uses(ranged),
     Command::read("bitfield_ro", -2, Operation::Get, fields::bitfield_ro).uses(ranged),
     Command::write("setbit", 4, Operation::Set, setbit).uses(uses::ALWAYS_WRITTEN),
-    Command::write("bitfield", -2, Operation::Set, fields::bitfield).uses(fields::used),
-    Command::write("bitop", -4, Operation::Set, bitop).keys(2, -1, 1).uses(|key, _, at| match at {
-        2 => key.part(Part::PRESENCE).effect(Effect::AlwaysWritten),
-        _ => key.effect(Effect::Read),
-    }),
+    Command::write("bitfield", -2, Operation::Set, fields::bitfield)
+        .event("setbit")
+        .uses(fields::used),
+    Command::write("bitop", -4, Operation::Set, bitop).event("set").keys(2, -1, 1).uses(
+        |key, _, at| match at {
+            2 => key.part(Part::PRESENCE).effect(Effect::AlwaysWritten),
+            _ => key.effect(Effect::Read),
+        },
+    ),
 ];
 
 /// Folds a source of BITOP into the result, which is at least as long.

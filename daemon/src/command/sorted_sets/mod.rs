@@ -158,9 +158,12 @@ fn add(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>, increments
         }
     }
     let edits: Vec<_> = changes.iter().map(|(member, score)| (*member, Some(&score[..]))).collect();
+    let naming = Naming::As(if options.increments { "zincr" } else { "zadd" });
+    let edit =
+        |keys: &mut Transaction<'_>| collections::edit(keys, args.at(1), Format::SortedSet, &edits);
     let added = match edits.is_empty() {
         true => 0,
-        false => collections::edit(keys, args.at(1), Format::SortedSet, &edits)?.added,
+        false => keys.announcing(naming, edit)?.added,
     };
     match last {
         _ if !options.increments => {
@@ -190,7 +193,11 @@ fn take(
         if is_nested { out.array(2) } else { &mut *out }.bulk(member)?;
         write_score(out, score)?;
     }
-    Ok(collections::remove_ranks(keys, key, Format::SortedSet, &[ranks]).map(drop)?)
+    let naming = Naming::As(if is_highest { "zpopmax" } else { "zpopmin" });
+    keys.announcing(naming, |keys| {
+        collections::remove_ranks(keys, key, Format::SortedSet, &[ranks])
+    })?;
+    Ok(())
 }
 
 fn pop(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>, is_highest: bool) -> Replied {

@@ -113,7 +113,9 @@ pub(super) fn notice(out: &mut Vec<u8>, notice: &Notice) {
     let kind = match event.kind {
         EventKind::TableChanged => reply::TABLE_CHANGED,
         EventKind::Invalidate => reply::INVALIDATE,
-        EventKind::Lagged | EventKind::Message => unreachable!("these come only on channels"),
+        EventKind::Lagged | EventKind::Message | EventKind::Tracking(_) => {
+            unreachable!("these come only in RESP")
+        }
     };
     let topic = str::from_utf8(&event.topic).expect("topics are text");
     Push::Event { kind, topic, key: &event.key, unix_ms: event.unix_ms }.encode(out);

@@ -10,8 +10,8 @@ use localcached_syntax::{Args, OwnedArgs};
 use super::clients::{Activity, Blocked, Registration};
 use super::monitor;
 use crate::cache::{
-    Answer, CacheGuard, Grant, Interest, KeyUse, Need, Operation, PendingReply, Role, Watch,
-    executor,
+    Answer, CacheGuard, Grant, Interest, KeyUse, Need, Operation, PendingReply, Role, SubscriberId,
+    Watch, executor,
 };
 use crate::command::table::{Table, flag};
 use crate::command::{Command, Failure, Handler, Out, Replied, dispatch, word};
@@ -55,6 +55,8 @@ pub(super) struct SessionState {
     pub(super) is_muted: bool,
     /// The latest command, and when it was served.
     pub(super) latest: Option<(&'static str, Instant)>,
+    /// Whether CLIENT TRACKING is on. The hub has its options.
+    pub(super) is_tracking: bool,
     pub(super) multi: Option<Multi>,
     pub(super) watches: Vec<Watch>,
     pub(super) watched_bytes: usize,
@@ -292,6 +294,7 @@ impl SessionState {
             reply_mode: ReplyMode::On,
             is_muted: false,
             latest: None,
+            is_tracking: false,
             multi,
             watches,
             watched_bytes,
@@ -303,7 +306,8 @@ impl SessionState {
 
     /// Takes note of a peer that is new, or has logged in. One that is limited to one region starts in it.
     pub(super) fn note_peer(&mut self, client: &ClientState) {
-        self.registration.edit(|info| info.user = client.auth.user().into());
+        let (user, peer) = (client.auth.user().into(), Some(client.auth.peer()));
+        self.registration.edit(|info| (info.user, info.peer) = (user, peer));
         match only_region(&client.auth.peer().grant) {
             Some(region) => self.select(region, false),
             None if self.has_chosen_region => {}
@@ -331,6 +335,11 @@ impl SessionState {
         self.has_chosen_region = is_chosen;
         let region = self.selected.insert(region.into());
         self.registration.edit(|info| info.region = Arc::clone(region));
+    }
+
+    /// The connection's id in the hub, whenever it is a subscriber.
+    pub(super) fn subscriber_id(&self) -> SubscriberId {
+        SubscriberId::of_connection(self.registration.id)
     }
 
     /// Ends MULTI and every WATCH.

@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use localcached_protocol::names::DEFAULT_REGION;
 
+use crate::cache::Peer;
 use crate::lock::lock;
 use crate::net::protocol::Buffers;
 
@@ -28,6 +29,8 @@ pub(super) struct Client {
     pub(super) id: u64,
     since: Instant,
     is_killed: AtomicBool,
+    /// Set when another connection redirects its invalidations here, until this one has noticed.
+    is_redirected_to: AtomicBool,
     info: Mutex<ClientInfo>,
 }
 
@@ -43,10 +46,13 @@ pub(super) struct ClientInfo {
     pub(super) library: String,
     pub(super) library_version: String,
     pub(super) user: String,
+    pub(super) peer: Option<Peer>,
     pub(super) region: Arc<str>,
     pub(super) is_resp3: bool,
     pub(super) channels: usize,
     pub(super) globs: usize,
+    /// While it tracks keys, the id that it redirects to or zero, and whether it does so by broadcast.
+    pub(super) tracking: Option<(u64, bool)>,
     pub(super) activity: Activity,
     pub(super) buffers: Buffers,
     pub(super) waker: Option<Waker>,
@@ -97,7 +103,13 @@ impl Clients {
         let mut registry = lock(&self.0);
         registry.last_id += 1;
         let id = registry.last_id;
-        let client = Arc::new(Client { id, since: Instant::now(), is_killed: false.into(), info });
+        let client = Arc::new(Client {
+            id,
+            since: Instant::now(),
+            is_killed: false.into(),
+            is_redirected_to: false.into(),
+            info,
+        });
         registry.by_id.insert(id, Arc::clone(&client));
         Registration { clients: self.clone(), client, id }
     }
@@ -134,6 +146,13 @@ impl Registration {
         self.client.is_killed.load(Relaxed)
     }
 
+    /// Whether another connection has made this one a subscriber since the last call.
+    #[inline]
+    pub(super) fn take_redirection(&self) -> bool {
+        let flag = &self.client.is_redirected_to;
+        flag.load(Relaxed) && flag.swap(false, Relaxed)
+    }
+
     pub(super) fn leave(&self) {
         lock(&self.clients.0).by_id.remove(&self.id);
     }
@@ -149,6 +168,12 @@ impl Client {
     #[inline]
     pub(super) fn edit<T>(&self, edit: impl FnOnce(&mut ClientInfo) -> T) -> T {
         edit(&mut lock(&self.info))
+    }
+
+    /// Tells it that it has been made a subscriber, for the invalidations of another connection.
+    pub(super) fn note_redirection(&self) {
+        self.is_redirected_to.store(true, Relaxed);
+        self.wake();
     }
 
     pub(super) fn wake(&self) {
@@ -168,6 +193,7 @@ impl Client {
         let (multi, multi_bytes) =
             activity.multi.map_or((-1, 0), |(len, bytes)| (len as i64, bytes));
         let events = if output > 0 { "rw" } else { "r" };
+        let redirect = info.tracking.map_or(-1, |(id, _)| id as i64);
         let resp = 2 + u8::from(info.is_resp3);
         let uid = info.uid.map_or(-1, i64::from);
         let db = match region.parse::<u32>() {
@@ -179,7 +205,7 @@ impl Client {
              flags={flags} db={db} sub={channels} psub={globs} ssub=0 multi={multi} qbuf={input} \
              qbuf-free={input_free} argv-mem={argument_bytes} multi-mem={multi_bytes} rbs={output_capacity} \
              rbp={output_peak} obl={output} oll={pending_replies} omem={pending_bytes} tot-mem={total} \
-             events={events} cmd={command} user={user} redir=-1 resp={resp} lib-name={library} \
+             events={events} cmd={command} user={user} redir={redirect} resp={resp} lib-name={library} \
              lib-ver={library_version} region={region} uid={uid}\n"
         )
     }
@@ -195,6 +221,8 @@ impl ClientInfo {
             ('P', self.is_subscriber()),
             ('x', self.activity.multi.is_some()),
             ('b', self.activity.blocked.is_some()),
+            ('t', self.tracking.is_some()),
+            ('B', self.tracking.is_some_and(|(_, broadcasts)| broadcasts)),
             ('U', self.uid.is_some()),
             ('e', self.activity.is_never_evicted),
         ];

@@ -12,7 +12,7 @@ use tracing::debug;
 use super::call::{ReplyMode, RespCall, Row, SessionState, Then};
 use super::clients::Clients;
 use super::commands::table::{TABLE, find_foreign};
-use super::commands::{multi, pubsub, scripts};
+use super::commands::{multi, pubsub, scripts, tracking};
 use super::{blocking, conclude};
 use crate::cache::{CacheGuard, Notice, Operation};
 use crate::command::table::flag;
@@ -115,6 +115,13 @@ impl Protocol for Session {
     }
 
     #[inline]
+    fn begin_turn(&mut self, client: &mut ClientState) {
+        if self.state.registration.take_redirection() {
+            client.subscriber = Some(self.state.subscriber_id());
+        }
+    }
+
+    #[inline]
     fn serve(&mut self, call: Call<'_, '_>, input: &[u8]) -> Option<(usize, Served)> {
         let request = match self.parser.parse(input, Dialect::Redis, bounds(call.client)) {
             Ok(request) => request?,
@@ -125,7 +132,13 @@ impl Protocol for Session {
             }
         };
         let (len, mut call) = (request.len, Call { region: &self.region, ..call });
+        if self.state.is_tracking {
+            tracking::begin(call.guard, &self.state);
+        }
         let served = serve(RespCall::new(&mut call, &mut self.state), request.words);
+        if self.state.is_tracking {
+            tracking::end(call.guard, &self.state, !matches!(served, Served::Later));
+        }
         self.take_up_region();
         if !matches!(served, Served::Later) {
             self.parser.advance();

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use super::manual::{bad_subcommand, help};
 use super::prelude::*;
+use super::tracking;
 use crate::front::resp::call::ReplyMode;
 use crate::front::resp::clients::{Activity, Blocked, Client, ClientInfo, Unblock};
 
@@ -29,6 +30,10 @@ const CLIENT: &[Row] = &[
     row("client|no-evict", 3, Operation::Connection, no_evict).flags(CHANGING),
     // Within EXEC it would leave an array short of elements.
     row("client|reply", 3, Operation::Connection, reply).flags(CHANGING | flag::NOT_IN_MULTI),
+    tracking::TRACKING,
+    tracking::CACHING,
+    tracking::GETREDIR,
+    tracking::TRACKINGINFO,
     row("client|help", 2, Operation::Connection, help),
 ];
 

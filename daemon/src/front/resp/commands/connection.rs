@@ -7,6 +7,7 @@ use localcached_protocol::names::DEFAULT_REGION;
 use super::clients::label;
 use super::info::REDIS_VERSION;
 use super::prelude::*;
+use super::tracking;
 use crate::cache::CacheGuard;
 use crate::credentials::Denied;
 use crate::front::resp::call::ReplyMode;
@@ -145,6 +146,7 @@ fn quit(call: &mut RespCall<'_, '_>, _: Args<'_>) -> Replied {
 }
 
 fn reset(call: &mut RespCall<'_, '_>, _: Args<'_>) -> Replied {
+    tracking::turn_off(call);
     call.client.subscriber.take().inspect(|&subscriber| call.guard.hub_mut().leave(subscriber));
     call.client.auth.log_out();
     call.session.discard(call.guard);

@@ -67,6 +67,7 @@ pub(super) fn info(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
         .add("connected_clients", report.connections.open)
         .add("maxclients", call.client.permit.limits.max_connections)
         .add("blocked_clients", call.guard.blocked().len())
+        .add("tracking_clients", limits.map_or(0, |_| call.guard.hub().tracker_count()))
         .add("pubsub_clients", report.events.subscribers)
         .add("attached_readers", report.readers.attached);
     memory(&report, limits, text.section("Memory"));

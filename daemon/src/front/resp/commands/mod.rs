@@ -18,3 +18,4 @@ pub(super) mod scripts;
 mod server;
 mod settings;
 pub(super) mod table;
+pub(super) mod tracking;

@@ -4,6 +4,7 @@ use localcached_syntax::Glob;
 
 use super::manual::help;
 use super::prelude::*;
+use super::tracking;
 use crate::cache::{EventKind, Interest, Notice, pubsub};
 
 const SUBSCRIBING: u32 =
@@ -38,6 +39,9 @@ pub(in crate::front::resp) fn push(out: &mut Out<'_>, notice: &Notice) -> bool {
         EventKind::Invalidate => b"invalidate ",
         EventKind::Lagged => b"lagged",
         EventKind::Message => b"",
+        EventKind::Tracking(what) => {
+            return tracking::push(out, what, &event.key, event.is_message).is_ok();
+        }
     };
     let started = match &event.glob {
         Some(glob) => out.push(4).key("pmessage").text(glob),
@@ -54,6 +58,7 @@ fn interest(args: Args<'_>) -> Interest {
 fn subscribe(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
     let interest = interest(args);
     args.from(1).try_for_each(|name| pubsub::check(call.guard, interest, name))?;
+    call.client.subscriber = Some(call.session.subscriber_id());
     // Each name has a reply of its own, so one that meets a limit does not undo the others.
     for name in args.from(1) {
         let start = call.out.len();

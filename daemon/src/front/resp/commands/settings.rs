@@ -1,8 +1,8 @@
 //! The settings of Redis that have a true answer here, and how those that may change are changed.
 
 use super::prelude::*;
-use crate::cache::MAX_REGIONS;
 use crate::cache::eviction::{self, Eviction};
+use crate::cache::{EventClasses, MAX_REGIONS, notifications};
 use crate::front::resp::monitor;
 use crate::report::Report;
 
@@ -40,7 +40,11 @@ pub(super) const SETTINGS: &[Setting] = &[
     fixed("maxclients", |call, _| call.client.permit.limits.max_connections.to_string()),
     changeable("maxmemory", |_, report| report.memory.max_bytes.to_string(), max_memory),
     changeable("maxmemory-policy", |_, report| report.eviction.redis_policy().into(), policy),
-    fixed("notify-keyspace-events", |_, _| String::new()),
+    changeable(
+        "notify-keyspace-events",
+        |call, _| notifications::classes(call.guard).to_string(),
+        event_classes,
+    ),
     fixed("proto-max-bulk-len", |call, _| call.client.permit.limits.max_frame.to_string()),
     fixed("save", |_, _| String::new()),
     changeable(
@@ -98,6 +102,12 @@ fn policy(_: &RespCall<'_, '_>, value: &[u8]) -> Prepared {
         "argument(s) must be one of the following: volatile-lru, volatile-lfu, volatile-random, volatile-ttl, allkeys-lru, allkeys-lfu, allkeys-random, noeviction",
     )?;
     change(move |call| eviction::set_mode(call.guard, mode))
+}
+
+fn event_classes(call: &RespCall<'_, '_>, value: &[u8]) -> Prepared {
+    let classes: EventClasses = String::from_utf8_lossy(value).parse()?;
+    notifications::check_classes(call.guard, classes).map_err(|it| it.to_string())?;
+    change(move |call| notifications::set_classes(call.guard, classes))
 }
 
 fn at_least(least: i64, value: &[u8]) -> Result<i64, String> {
