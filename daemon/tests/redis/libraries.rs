@@ -110,3 +110,8 @@ fn rate_limiter_flexible_works() {
 fn redlock_works() {
     script("redlock.cjs", &daemon_on_loopback(), &[]);
 }
+
+#[test]
+fn the_client_side_cache_of_redis_py_follows_changes() {
+    script("redis_py_cache.py", &daemon_on_loopback(), &[]);
+}

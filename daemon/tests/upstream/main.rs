@@ -28,6 +28,7 @@ mod servers;
 mod settings;
 #[path = "../support/mod.rs"]
 mod support;
+mod tracking;
 mod types;
 mod writes;
 

@@ -4,7 +4,7 @@ use crate::reference::Servers;
 use crate::replies::show;
 
 /// Sends commands, which commas separate, to both servers in each protocol.
-fn compare(commands: &str) {
+pub fn compare(commands: &str) {
     let servers = Servers::start();
     for protocol in ["2", "3"] {
         let mut sides = servers.connect();

@@ -3,6 +3,7 @@
 mod cases;
 mod command;
 mod coverage;
+mod events;
 mod forms;
 mod generator;
 mod matching;
