@@ -65,9 +65,9 @@ impl<'t> Transaction<'t> {
         self.state.is_stale(self.now)
     }
 
-    /// Whether the request has been blocked, and now runs again.
-    pub fn is_resumed(&self) -> bool {
-        self.state.blocked.is_resuming
+    /// `None` unless the request has been blocked, and now runs again. Then it has the key that woke it, if one did.
+    pub fn resumed_by(&self) -> Option<Option<&[u8]>> {
+        self.state.blocked.resumed_by()
     }
 
     pub fn max_value_bytes(&self) -> usize {

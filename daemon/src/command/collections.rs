@@ -116,16 +116,19 @@ pub(super) fn read_all<'k>(
     keys.read_elements(key, format)?.map(|entry| entry.value.all()).transpose()
 }
 
-/// The first of the keys that has elements. A command that has waited passes over one that has got another type.
+/// The first of the keys that has elements. A command that has waited tries the key that woke it first, and
+/// passes over one that has got another type.
 pub(super) fn first_filled<'a>(
     keys: &Transaction<'_>,
     names: impl IntoIterator<Item = &'a [u8]>,
     format: Format,
 ) -> Result<Option<&'a [u8]>> {
+    let (resumed_by, mut names) = (keys.resumed_by(), Vec::from_iter(names));
+    names.sort_by_key(|&key| Some(key) != resumed_by.flatten());
     for key in names {
         match keys.head(key)? {
             Some(entry) if entry.format == format => return Ok(Some(key)),
-            Some(_) if !keys.is_resumed() => return Err(Refusal::IsNot(format)),
+            Some(_) if resumed_by.is_none() => return Err(Refusal::IsNot(format)),
             _ => {}
         }
     }

@@ -120,12 +120,19 @@ impl<P: Protocol> Connection<P> {
         if !self.pipeline.client.is_blocked() {
             return false;
         }
-        // Only reading has the task woken by the end of the stream.
-        while self.pipeline.input_state == InputState::Open
-            && self.pipeline.input.len() < ALLOWANCE_BYTES
-            && self.read(context)
-        {}
-        self.pipeline.input_state != InputState::Open || stream::has_hung_up(self.stream.socket())
+        // The end of the stream comes after all that was sent, and only reading has the task woken by it.
+        while self.pipeline.input_state == InputState::Open {
+            let Pipeline { input, client, .. } = &self.pipeline;
+            if input.len() >= ALLOWANCE_BYTES && !client.permit.may_grow() {
+                debug!("closing a blocked connection that sends more than --max-buffered can hold");
+                return true;
+            }
+            if !self.read(context) {
+                return stream::has_hung_up(self.stream.socket());
+            }
+            self.pipeline.note_buffers(true);
+        }
+        true
     }
 
     /// True if bytes arrived or the stream ended.

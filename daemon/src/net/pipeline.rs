@@ -31,6 +31,8 @@ const MAX_UNSENT_FOR_EVENTS: usize = ALLOWANCE_BYTES / 2;
 const NOTICE_RETRY: Duration = Duration::from_millis(10);
 /// While one request waits for a tier, the keys of so many after it are loaded too.
 const LOOKAHEAD_REQUESTS: usize = 128;
+/// The most turns that a connection gives up to the blocked requests that it has woken. One may be waiting for a tier.
+const MAX_TURNS_GIVEN_UP: usize = 4096;
 const TOO_LONG: Refusal = Refusal::Limit(
     "the pipeline is too long for --max-buffered, so this command and the rest were not carried out",
 );
@@ -71,6 +73,8 @@ pub struct Pipeline<P: Protocol> {
     /// Whether the last pending reply is of a request that is still at work.
     is_deferring: bool,
     notice_retry: Option<Pin<Box<Sleep>>>,
+    /// After it has woken blocked requests, their mark and how many more turns it may give up to them.
+    giving_way: Option<(u64, usize)>,
 }
 
 impl<P: Protocol> Pipeline<P> {
@@ -87,6 +91,7 @@ impl<P: Protocol> Pipeline<P> {
             to_skip: 0,
             is_deferring: false,
             notice_retry: None,
+            giving_way: None,
         }
     }
 
@@ -106,7 +111,16 @@ impl<P: Protocol> Pipeline<P> {
         }
         let caller = self.caller();
         self.client.auth.note_use();
-        self.serve_in(&mut caller.lock(), requests_left)
+        let guard = &mut caller.lock();
+        if let Some((mark, turns_left @ 1..)) = self.giving_way.take()
+            && guard.blocked().any_due(mark)
+        {
+            self.giving_way = Some((mark, turns_left - 1));
+            return Pause::TurnOver;
+        }
+        let pause = self.serve_in(guard, requests_left);
+        self.giving_way = guard.blocked().woken_mark().map(|mark| (mark, MAX_TURNS_GIVEN_UP));
+        pause
     }
 
     fn serve_in(&mut self, guard: &mut CacheGuard<'_>, requests_left: &mut usize) -> Pause {
@@ -162,6 +176,9 @@ impl<P: Protocol> Pipeline<P> {
     /// there are. The last error waits for the end of the input, or the peer might send more after it.
     #[cold]
     fn refuse_requests(&mut self, requests_left: &mut usize) -> Pause {
+        if self.client.is_blocked() {
+            drop(self.client.finish(&mut self.caller().lock()));
+        }
         while *requests_left > 0
             && let Some(owed) = &mut self.refusals_owed
         {

@@ -58,6 +58,29 @@ fn a_waiter_comes_before_the_rest_of_the_pipeline_that_woke_it() {
 }
 
 #[test]
+fn a_long_line_is_served_before_any_command_that_follows_the_push_or_a_pop() {
+    let daemon = Daemon::start_with_resp(&[]);
+    let (mut waiters, mut resp) = (block(&daemon, ["BLPOP q 0"; 150]), daemon.resp());
+    waiters[0].send(&["LPOP", "q"]);
+    let elements: String = (0..150).map(|at| format!(" {at}")).collect();
+    resp.send_bytes(format!("RPUSH q{elements}\r\nDEL q\r\n").as_bytes());
+    assert_eq!([(); 2].map(|()| resp.receive().to_string()), ["150", "0"]);
+    for (at, waiter) in waiters.iter_mut().enumerate() {
+        assert_eq!(waiter.receive().to_string(), format!("[q {at}]"));
+    }
+    assert_eq!(waiters[0].receive().to_string(), "nil");
+}
+
+#[test]
+fn a_waiter_takes_from_the_key_that_woke_it() {
+    on_each_daemon(|daemon| {
+        let (waiters, mut resp) = (block(daemon, ["BLPOP u v 0", "BLPOP u 0"]), daemon.resp());
+        resp.send_bytes(b"MULTI\r\nRPUSH v 1\r\nRPUSH u 2\r\nEXEC\r\n");
+        assert_eq!(waiters.map(|mut resp| resp.receive().to_string()), ["[v 1]", "[u 2]"]);
+    });
+}
+
+#[test]
 fn a_move_wakes_the_waiter_for_its_destination() {
     on_each_daemon(|daemon| {
         let commands = ["BLPOP c 0", "BLMOVE b c LEFT RIGHT 0", "BRPOPLPUSH a b 0"];
@@ -74,9 +97,10 @@ fn a_client_that_has_gone_takes_no_element() {
         let [gone, mut flooding, mut staying] = block(daemon, ["BLPOP q 0"; 3]);
         drop(gone);
         wait_for_blocked(daemon, 2);
-        // The daemon has stopped reading this one, so the end of its stream is not seen.
-        flooding.send_bytes(&b"PING\r\n".repeat(25_000));
+        // The end of its stream lies behind more than the kernel holds.
+        flooding.send_bytes(&b"PING\r\n".repeat(500_000));
         drop(flooding);
+        wait_for_blocked(daemon, 1);
         assert_eq!(daemon.resp().say("RPUSH q 1 2"), "2");
         assert_eq!(staying.receive().to_string(), "[q 1]");
         assert_eq!(staying.say("LRANGE q 0 -1"), "[2]");

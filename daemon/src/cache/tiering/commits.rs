@@ -86,6 +86,8 @@ async fn commit(cache: &Cache, tier: &dyn DurableStore, batch: Arc<Batch>) {
         state.backing_mut().journal.sealed = Some(failed);
     }
     end_commit(&mut state);
+    // A pop that was taken back has left its element behind.
+    state.blocked.wake_all();
 }
 
 fn seal(state: &mut State) -> Arc<Batch> {

@@ -49,18 +49,15 @@ pub(super) fn attempt(
         enter(call);
     }
     let is_time_up = is_time_up(call);
-    let mut has_waited = false;
-    if let Some((waiter, _)) = &call.client.blocked {
-        if !call.guard.blocked().has_turn(waiter, is_time_up) {
-            return Poll::Pending;
-        }
-        has_waited = waiter.has_waited;
+    let waiter = call.client.blocked.as_ref().map(|(waiter, _)| waiter);
+    if waiter.is_some_and(|waiter| !call.guard.blocked().has_turn(waiter, is_time_up)) {
+        return Poll::Pending;
     }
 
     let (start, keys) = (call.out.len(), command.key_uses(call.region, args));
-    call.guard.blocked().is_resuming = has_waited;
+    call.guard.blocked().set_running(waiter);
     let attempt = call.execute(command.need(), keys, |call| call.run(command, args));
-    call.guard.blocked().is_resuming = false;
+    call.guard.blocked().set_running(None);
     ready!(attempt)?;
     if !call.out.is_null_from(start) {
         return Ok(()).into();
