@@ -218,6 +218,8 @@ fn run(lua: &mut Frame<'_>, script: &Script, call: Call<'_>, out: &mut Vec<u8>) 
         lua.push_string(name)?;
         lua.push_table(count)?;
         for (index, word) in (1..).zip(words.by_ref().take(count)) {
+            // Strings whose hashes collide take ever longer to make.
+            lua.spend(1 + word.len())?;
             lua.push_string(word)?;
             lua.set_item(-2, index)?;
         }

@@ -534,6 +534,8 @@ impl Frame<'_> {
         table: i32,
         mut visit: impl FnMut(&mut Self, i32) -> Result<bool>,
     ) -> Result<()> {
+        // Lua passes over empty slots unseen, and they may fill the largest allocation.
+        self.spend(self.shared.largest_bytes.get() / 1024)?;
         self.reserve(2).and_then(|()| self.push_nil())?;
         let key = self.top();
         // SAFETY: It is a table, there is room, and the key is the one that Lua gave last.

@@ -147,7 +147,7 @@ pub fn count(guard: &mut CacheGuard<'_>, region: &str, must_not_wait: bool) -> R
 
 fn require_all_in_memory(transaction: &Transaction<'_>) -> Result<()> {
     let refusal = Refusal::Invalid(
-        "a transaction cannot list or count keys that are not all in memory; do so outside it",
+        "a transaction or a script cannot list or count keys that are not all in memory; do so outside it",
     );
     if transaction.state.backing.is_some() { Err(refusal) } else { Ok(()) }
 }

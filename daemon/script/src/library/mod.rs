@@ -45,6 +45,14 @@ pub fn open(lua: &mut Frame<'_>) -> Result<()> {
     lua.compile(b"return _G", c"=library")?;
     lua.call(0, Some(1), None)?;
 
+    // Lua makes these strings where a refusal of memory would end the process, so they must exist already.
+    for message in
+        ["C stack overflow", "cannot resume non-suspended coroutine", "error in error handling"]
+    {
+        lua.push_boolean(true)?;
+        lua.set_field(REGISTRY, message)?;
+    }
+
     base::open(lua, STOCK)?;
     for (name, functions) in
         [("table", tables::FUNCTIONS), ("string", strings::FUNCTIONS), ("math", random::FUNCTIONS)]

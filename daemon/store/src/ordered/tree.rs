@@ -164,7 +164,14 @@ impl Node {
 
     fn remove(&mut self, key: SortKey<'_>) -> Option<Element> {
         let children = match self {
-            Self::Leaf(elements) => return Some(elements.remove(search(elements, key).ok()?)),
+            Self::Leaf(elements) => {
+                let removed = elements.remove(search(elements, key).ok()?);
+                // The budget counts elements, and not the room for them.
+                if elements.capacity() > 2 * elements.len() + MIN_WIDTH {
+                    elements.shrink_to(elements.len() + 1);
+                }
+                return Some(removed);
+            }
             Self::Branch(children) => children,
         };
         let at = child_for(children, key);

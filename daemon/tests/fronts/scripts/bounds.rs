@@ -28,6 +28,23 @@ fn a_script_that_takes_too_much_memory_fails_and_the_next_one_runs() {
 }
 
 #[test]
+fn an_error_in_a_coroutine_needs_no_memory() {
+    let daemon = Daemon::start_with_resp(&[]);
+    let script = "local c, k, n, resume = {}, {}, 0, coroutine.resume
+        for i = 1, 3000 do k[i] = false end
+        for i = 1, 250 do c[i] = coroutine.create(function() resume(c[i + 1]) end) end
+        local function large(z) k[n + 1] = string.rep('x', z) .. n n = n + 1 end
+        local function small() k[n + 1] = string.char(n % 256, math.floor(n / 256)) n = n + 1 end
+        for _, z in ipairs{4e6, 2e5, 1e4} do
+            repeat while pcall(large, z) do end local m = n collectgarbage() pcall(large, z) until m == n
+        end
+        while pcall(small) do end
+        resume(c[1])
+        return 1";
+    assert_eq!(eval(&mut daemon.resp(), script), "1");
+}
+
+#[test]
 fn depth_is_bounded_everywhere() {
     let daemon = Daemon::start_with_resp(&[]);
     let mut resp = daemon.resp();

@@ -1,4 +1,4 @@
-//! Scripts that run for long: BUSY, SCRIPT KILL and the time limit. Each test waits out the threshold.
+//! Scripts that run for long: BUSY, SCRIPT KILL and the time limit.
 
 use std::thread::scope;
 
@@ -23,6 +23,8 @@ fn no_runaway_script_survives_a_kill() {
         "local s, t = ('a'):rep(2^24), {} for i = 1, 1e5 do t[i] = s end table.sort(t)",
         r"local s = ('\0'):rep(2^25) while s <= s do end",
         "while true do redis.pcall('get', 'k') end",
+        "local t, a = {}, {} for i = 1, 1.05e6 do t[i] = true end for i = 1, 1.05e6 do t[i] = nil end
+            for i = 1, 1e5 do a[i] = t end cjson.encode(a)",
     ];
     scope(|threads| {
         for script in runaways {
@@ -38,6 +40,25 @@ fn no_runaway_script_survives_a_kill() {
             });
         }
     });
+}
+
+#[test]
+fn a_script_can_be_killed_while_it_takes_in_arguments_whose_hashes_collide() {
+    let colliding = |number: usize| {
+        let mut word = vec![b'x'; 64];
+        for (digit, at) in [53, 55, 56, 58, 59, 61].into_iter().enumerate() {
+            word[at] = b'0' + (number >> (3 * digit) & 7) as u8;
+        }
+        word
+    };
+    let daemon = Daemon::start_with_resp(&[]);
+    let (mut running, mut other) = (daemon.resp(), daemon.resp());
+    assert_eq!(other.say("CONFIG SET busy-reply-threshold 100"), "OK");
+    let head = ["EVAL", "while true do end", "0"].map(Vec::from);
+    running.send(&Vec::from_iter(head.into_iter().chain((0..100_000).map(colliding))));
+    until_busy(&mut other);
+    assert_eq!(other.say("SCRIPT KILL"), "OK");
+    assert!(running.receive().to_string().starts_with(KILLED));
 }
 
 #[test]
