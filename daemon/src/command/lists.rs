@@ -125,6 +125,11 @@ fn write(
     values: &[&[u8]],
     (replaces, expiry): (bool, Expiry),
 ) -> Result<()> {
+    // The usual push, of one value, allocates nothing here.
+    if let &[value] = values {
+        let only = (&first.to_be_bytes()[..], Some(value));
+        return keys.edit(key, Format::List, &[only], replaces, expiry).map(drop);
+    }
     let names: Vec<_> =
         (0..values.len() as u64).map(|at| (first + at * gap).to_be_bytes()).collect();
     let edits: Vec<_> = names.iter().zip(values).map(|(name, &it)| (&name[..], Some(it))).collect();
@@ -241,6 +246,9 @@ fn ranks_of(
 }
 
 fn push(keys: &mut Transaction<'_>, args: Args<'_>, out: &mut Out<'_>, end: End) -> Replied {
+    if args.len() == 3 {
+        return out.integer(insert_at(keys, args.at(1), end, &[args.at(2)])?);
+    }
     let mut new: Vec<_> = args.from(2).collect();
     if end == End::Left {
         new.reverse();

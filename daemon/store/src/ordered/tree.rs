@@ -1,7 +1,6 @@
 //! A B+tree that also finds an element by its rank. Clones share their nodes, and a change copies
 //! only the shared nodes on its own path.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -233,21 +232,32 @@ impl Child {
     }
 }
 
+/// Orders alone settle most searches, so bytes are compared only among equal ones.
 #[inline]
-fn compare(order: u64, bytes: &[u8], key: SortKey<'_>) -> Ordering {
-    order.cmp(&key.0).then_with(|| key.1.map_or(Ordering::Equal, |other| bytes.cmp(other)))
+fn search(elements: &[Element], (order, bytes): SortKey<'_>) -> Result<usize, usize> {
+    let at = elements.partition_point(|element| element.order < order);
+    match (elements.get(at).filter(|element| element.order == order), bytes) {
+        (None, _) => Err(at),
+        (Some(first), Some(bytes)) if *first.bytes != *bytes => {
+            elements.binary_search_by(|it| (it.order, &*it.bytes).cmp(&(order, bytes)))
+        }
+        _ => Ok(at),
+    }
 }
 
 #[inline]
-fn search(elements: &[Element], key: SortKey<'_>) -> Result<usize, usize> {
-    elements.binary_search_by(|element| compare(element.order, &element.bytes, key))
-}
-
-#[inline]
-fn child_for(children: &[Child], key: SortKey<'_>) -> usize {
-    children[1..].partition_point(|child| {
-        compare(child.order, child.bytes.as_deref().unwrap_or_default(), key).is_le()
-    })
+fn child_for(children: &[Child], (order, bytes): SortKey<'_>) -> usize {
+    let later = &children[1..];
+    // A list is mostly used at its ends.
+    let at = match later {
+        [first, ..] if order < first.order => return 0,
+        [.., last] if order > last.order => return later.len(),
+        _ => later.partition_point(|child| child.order <= order),
+    };
+    if bytes.is_none() || at == 0 || later[at - 1].order < order {
+        return at;
+    }
+    later[..at].partition_point(|child| (child.order, child.bytes.as_deref()) <= (order, bytes))
 }
 
 #[derive(Clone, Debug)]
