@@ -1,5 +1,6 @@
 //! Which connections may hold a copy of which key, for CLIENT TRACKING.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use foldhash::fast::RandomState;
@@ -67,8 +68,8 @@ pub(super) struct Trackers {
 impl Trackers {
     /// Makes the tracker if there is none, and adds to its prefixes.
     pub fn enable(&mut self, id: SubscriberId, prefixes: &[&[u8]]) -> &mut Tracker {
-        if !self.by_id.contains_key(&id) {
-            self.by_id.insert(id, Tracker::default());
+        if let Entry::Vacant(vacancy) = self.by_id.entry(id) {
+            vacancy.insert(Tracker::default());
             self.forget_keys_of(id);
         }
         let tracker = self.by_id.get_mut(&id).expect("it has been made");
