@@ -9,6 +9,8 @@ const ARGUMENTS: &str = "SETTINGS_TEST_ARGUMENTS";
 /// Three values that the flag takes, none of them its default where it has so many.
 fn samples(flag: &clap::Arg) -> [&'static str; 3] {
     match flag.get_value_names().unwrap()[0].as_str() {
+        "MODE" if flag.get_id() == "eviction" => ["volatile", "none", "all"],
+        "LETTERS" => ["KEA", "Ex", "Kg"],
         "PATH" | "FILE" | "DIR" | "MODE" | "NAME" | "N" | "SIZE" | "ADDR" => ["101", "102", "103"],
         "BOOL" => ["true", "false", "true"],
         "LIST" => ["1,@2", "3,4", "@5"],
