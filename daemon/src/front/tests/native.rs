@@ -149,6 +149,11 @@ fn with_no_tier_gets_and_overwrites_allocate_nothing() {
         native::Session::default(),
         &encoded(&[Request::Set(put("a:b:c")), Request::Get("a:b:c")]),
     );
-    let resp = resp::Session::new(&resp::Clients::default());
-    check(resp, b"*3\r\n$3\r\nSET\r\n$1\r\na\r\n$3\r\nnew\r\n*2\r\n$3\r\nGET\r\n$1\r\na\r\n");
+    // On a busy machine any command can be slow enough to be logged, which allocates. The setting is the thread's.
+    let session = || resp::Session::new(&resp::Clients::default());
+    let mut admin = Pipeline::new(client(&cache(None, None)), session());
+    admin.input.tail().extend_from_slice(b"CONFIG SET slowlog-log-slower-than -1\r\n");
+    admin.serve_requests(&mut 1);
+    assert_eq!(admin.replies.out.unconsumed(), b"+OK\r\n");
+    check(session(), b"*3\r\n$3\r\nSET\r\n$1\r\na\r\n$3\r\nnew\r\n*2\r\n$3\r\nGET\r\n$1\r\na\r\n");
 }
