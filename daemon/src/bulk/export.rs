@@ -106,6 +106,11 @@ impl Export {
         Ok((len > 0).then(|| rest[..len].to_vec()))
     }
 
+    /// How many keys so far were of types that only an upstream has.
+    pub fn left_out(&self) -> usize {
+        self.lines.left_out
+    }
+
     /// The oldest version that has the types of the region's keys, so that an earlier release takes the
     /// whole export or none of it.
     async fn needed_version(&mut self) -> Result<u64> {

@@ -140,10 +140,19 @@ impl Export {
         loop {
             let lines = ask(&client, &TransferStep::Lines).context("the export is cut short")?;
             if lines.is_empty() {
-                return Ok(out.flush().map(|()| true)?);
+                break;
             }
             out.write_all(&lines)?;
         }
+        out.flush()?;
+        // The export is whole by now, and an older daemon does not know this step.
+        let left_out = ask(&client, &TransferStep::LeftOut).unwrap_or_default();
+        if let Ok(count @ 1..) = serde_json::from_slice::<u64>(&left_out) {
+            let keys = counted(count, "key", "keys");
+            let note = "an export cannot hold the upstream's streams or the types of its modules";
+            let _ = writeln!(io::stderr(), "localcached: left out {keys}, since {note}");
+        }
+        Ok(true)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use localcached_client::ErrorKind;
 
-use crate::bulk_commands::{export, import};
+use crate::bulk_commands::{import, run};
 use crate::permissions::documented;
 use crate::servers::Redis;
 use crate::support::{Daemon, Resp, wait_until};
@@ -149,7 +149,9 @@ fn an_export_and_a_preview_have_every_type_that_the_daemon_has() {
     let rules = documented(&["Reads", "Large keys", "Sets", "Lists and sorted sets"]);
     let daemon = near(&redis.url_of_user(&format!("~* {rules}")), &["--no-auth", "--http", "0"]);
     let alone = Daemon::start_with_resp(&["--keys", "any"]);
-    import(&alone, export(&daemon, "default"), "--json").summary(0);
+    let exported = run(&daemon, "export");
+    assert!(exported.code == 0 && exported.err.contains("left out 1 key,"), "{exported:?}");
+    import(&alone, exported.out, "--json").summary(0);
     for read in
         ["LRANGE list 0 -1", "ZRANGE zset 0 -1 WITHSCORES", "SMISMEMBER set a b", "HGETALL hash"]
     {

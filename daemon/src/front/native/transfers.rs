@@ -37,6 +37,8 @@ pub enum TransferStep {
     Export(String),
     /// Answered with the export's next lines. An empty answer ends it.
     Lines,
+    /// Answered with how many keys the export that has just ended left out.
+    LeftOut,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -60,6 +62,7 @@ pub(super) type CurrentTransfer = Arc<Mutex<Option<Transfer>>>;
 pub(super) enum Transfer {
     Import(Upload),
     Export(Box<Export>),
+    Exported { left_out: usize },
 }
 
 /// An import whose file is still being sent or stored.
@@ -111,8 +114,14 @@ async fn take_step(
         }
         (TransferStep::Lines, Some(Transfer::Export(mut export))) => {
             let lines = export.next().await?;
-            *current = lines.is_some().then_some(Transfer::Export(export));
+            *current = Some(match lines {
+                Some(_) => Transfer::Export(export),
+                None => Transfer::Exported { left_out: export.left_out() },
+            });
             return Ok(lines.unwrap_or_default());
+        }
+        (TransferStep::LeftOut, Some(Transfer::Exported { left_out })) => {
+            return Ok(left_out.to_string().into());
         }
         (TransferStep::Import(region, options), _) => Upload::begin(&caller, &region, *options),
         (TransferStep::Piece(bytes), Some(Transfer::Import(upload))) => upload.with(bytes),
