@@ -32,6 +32,13 @@ pub fn describe(
     guard.state.delegate().ok_or(Unfit::Unknown)?.describe(words.collect())
 }
 
+/// The upstream's reply to SCRIPT KILL. Its script may be anyone's, so this is for an admin of all regions.
+#[cfg(feature = "scripts")]
+pub fn kill_script(guard: &CacheGuard<'_>) -> Result<Pending<Response>> {
+    guard.peer().grant.require_everywhere(Role::Admin)?;
+    Ok(guard.state.delegate().ok_or(Refusal::Invalid("there is no upstream"))?.kill_script())
+}
+
 /// Runs the commands upstream, as one atomic step. Those that only read may overtake later writes. One that
 /// blocks is cancelled when the result is dropped.
 pub fn commands(

@@ -7,6 +7,7 @@ use localcached_client::Format;
 use crate::blocking::{sending, until_blocked};
 use crate::coherence::{assert_copies_equal, churn};
 use crate::permissions::documented;
+use crate::scripts::eval;
 use crate::servers::Redis;
 use crate::support::wait_until;
 use crate::{BOUND_FLAGS, converges_within_the_bound, near, read, until_cached, until_unconfirmed};
@@ -246,4 +247,27 @@ fn a_paused_primary_holds_up_no_write_to_another() {
     wait_until("the write waits", || nodes[0].say("INFO clients").contains("blocked_clients:1"));
     assert_eq!([daemon.resp().say("SET c v"), nodes[0].say("CLIENT UNPAUSE")], ["OK", "OK"]);
     assert_eq!(paused.receive().to_string(), "OK");
+}
+
+#[test]
+fn a_script_runs_once_whatever_it_answers_and_follows_its_slot() {
+    let nodes = cluster(3);
+    let daemon = near(&url(&nodes), &[]);
+    let (client, mut resp) = (daemon.client(), daemon.resp());
+    let script = "redis.call('INCR', KEYS[1]) return redis.error_reply(ARGV[1])";
+    let moved = format!("MOVED {SLOT} {}", nodes[1].address());
+    for (runs, answer) in (1..).zip(["TRYAGAIN later", &moved, &moved.replace("MOVED", "ASK")]) {
+        let reply = resp.call(&["EVAL", script, "1", TAG, answer]).to_string();
+        assert_eq!(
+            [reply, nodes[0].say(&format!("GET {TAG}"))],
+            [format!("-{answer}"), runs.to_string()]
+        );
+    }
+
+    begin_move(&nodes[0], &nodes[1]);
+    let (key, script) = (format!("{TAG}new"), "return redis.call('INCR', KEYS[1])");
+    for runs in ["1", "2"] {
+        assert_eq!(eval(&mut resp, script, &format!("1 {key}")), runs);
+        assert_eq!(read(&client, &key), runs);
+    }
 }

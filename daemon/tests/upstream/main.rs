@@ -22,6 +22,7 @@ mod probes;
 mod proxy;
 mod reads;
 mod replies;
+mod runaways;
 mod scripts;
 mod sentinel;
 mod servers;

@@ -38,7 +38,7 @@ pub fn with_users(url: &str) -> ((Daemon, TempDir), [Resp; 3]) {
 }
 
 /// `rest` is the number of keys and what follows it.
-fn eval(resp: &mut Resp, script: &str, rest: &str) -> String {
+pub fn eval(resp: &mut Resp, script: &str, rest: &str) -> String {
     resp.call(&["EVAL", script].into_iter().chain(rest.split(' ')).collect::<Vec<_>>()).to_string()
 }
 
@@ -147,6 +147,52 @@ fn a_script_has_only_its_callers_role_and_region() {
         "[theirs v theirs]"
     );
     assert!(!redis.say("INFO keyspace").contains("db1"));
+}
+
+/// Redis finds a command by a hash of its whole name, and then compares only up to a zero byte.
+#[test]
+fn no_spelling_of_a_command_or_an_option_leaves_the_region() {
+    let redis = Redis::start("");
+    redis.say("SET secret theirs");
+    redis.say("RPUSH localcached:7:l secret");
+    let (_daemon, [_, mut limited, _]) = with_users(&redis.url());
+    for call in [
+        r"'sort\0' .. i, 'l', 'by', 'nosort', 'get', '*'",
+        r"'SoRt_Ro', 'l', 'by', 'nosort', 'get', '*'",
+        r"'move\0' .. i, 'l', 1",
+        r"'llen\0' .. i, 'l'",
+        r"'time\0' .. i",
+        r"'copy\0' .. i, 'l', 'm', 'db', 1",
+        r"'Copy', 'l', 'm', 'replace', 'dB\0' .. i, 1",
+        r"'xreadgroup', 'count', 1, 'group', 'Streams\0' .. i, 'c', 'streams', 's', '>'",
+    ] {
+        let script = format!(
+            "local errors = {{}} for i = 1, 5000 do errors[redis.pcall({call}).err or 'ran'] = 1 end \
+             local all = {{}} for it in pairs(errors) do all[#all + 1] = it end return all"
+        );
+        let errors = eval(&mut limited, &script, "0");
+        let refusals = [
+            "[ERR Unknown Redis command called from script]",
+            "[ERR this command could reach outside the region of the script]",
+        ];
+        assert!(refusals.contains(&&*errors), "{call}: {errors}");
+    }
+    for command in
+        ["COPY l m DB\0 1", "SORT\0 l GET *", "SORT l gEt\0 *", "MOVE\0 l 1", "EVAL\0 x 0"]
+    {
+        assert!(limited.say(command).starts_with("-ERR"), "{command}");
+    }
+    assert_eq!(["sort", "sort_ro", "copy", "move"].map(|it| redis.calls(it)), [0; 4]);
+}
+
+#[test]
+fn the_prelude_refuses_a_server_whose_libraries_a_script_could_change() {
+    let prelude = include_str!("../../src/tier/upstream/redis/confine.lua");
+    let redis = Redis::start("");
+    let resp = &mut redis.connect();
+    assert_eq!(eval(resp, &format!("{prelude} return 1"), "0"), "1");
+    let writable = format!("local string = {{sub = string.sub}} {prelude} return 1");
+    assert!(eval(resp, &writable, "0").contains("too old"));
 }
 
 #[test]

@@ -25,6 +25,10 @@ pub trait Delegate {
     /// time limit, and is cancelled when its result is dropped.
     fn execute(&self, region: &str, request: Request) -> Pending<Vec<Response>>;
 
+    /// Ends the script that keeps the store busy, whoever sent it, and gives the reply to SCRIPT KILL.
+    #[cfg_attr(not(feature = "scripts"), allow(dead_code))]
+    fn kill_script(&self) -> Pending<Response>;
+
     /// Finds the keys of a command that only the store knows.
     fn describe(&self, words: Vec<Vec<u8>>) -> Result<RedisCommand, Unfit>;
 }

@@ -12,6 +12,7 @@ use super::catalog::Catalog;
 use super::dialer::Dialer;
 use super::error::{Result, failure};
 use super::keys::Prefixes;
+use super::kill::Server;
 use super::node::{Node, Traffic};
 use super::pipeline::Pipeline;
 use super::routing::{Availability, Redirection, Routing, send_asking};
@@ -33,7 +34,7 @@ const MAX_PROMPT_REDIRECTIONS: usize = 2;
 /// Our side of the whole deployment. Data goes only over links that the supervisor has published in
 /// `availability`, and so never to a server whose changes are not tracked.
 pub(super) struct Client {
-    pub dialer: Dialer,
+    pub dialer: Arc<Dialer>,
     pub prefixes: Prefixes,
     pub max_staleness: Duration,
     pub availability: watch::Sender<Availability>,
@@ -47,6 +48,8 @@ pub(super) struct Client {
     /// The commands of the latest server to have been linked, if it has listed them.
     pub catalog: Mutex<Option<Catalog>>,
     pub last_connections: Mutex<LastConnections>,
+    /// The primaries that were last found, whether or not they could be linked.
+    pub last_primaries: Mutex<Vec<Server>>,
     /// Whether there are prefixes, and the user has been able to read under one of them.
     pub could_read_a_prefix: AtomicBool,
     stats: Mutex<UpstreamReport>,
@@ -59,7 +62,7 @@ type LastConnections = BTreeMap<(Address, Option<Traffic>), [String; 2]>;
 impl Client {
     pub(super) fn new(dialer: Dialer, prefixes: Prefixes, max_staleness: Duration) -> Self {
         Self {
-            dialer,
+            dialer: dialer.into(),
             prefixes,
             max_staleness,
             availability: watch::Sender::new(Availability::down(failure("not connected yet"))),
@@ -69,6 +72,7 @@ impl Client {
             blocked: Semaphore::new(pool::MAX_BLOCKED),
             catalog: Mutex::default(),
             last_connections: Mutex::default(),
+            last_primaries: Mutex::default(),
             could_read_a_prefix: AtomicBool::new(false),
             stats: Mutex::default(),
         }
@@ -137,6 +141,9 @@ impl Client {
         let Some(slot) = slot else { return Ok(replies) };
         for hops in 0..MAX_REDIRECTIONS {
             let Some(redirection) = replies.iter().find_map(Redirection::of) else {
+                if hops > 0 && pipeline.scripts > 0 {
+                    asked.await_invalidations().await;
+                }
                 return Ok(replies);
             };
             let target = redirection.target(slot, &asked, &*self.routing().await?);

@@ -2,7 +2,11 @@
 -- command gets the upstream's. It is sent as one line, so a comment must have a line to itself.
 local redis, KEYS = (function(prefix, reserved)
   local real, sub = redis, string.sub
-  -- Redis reads the name of a command or an option only up to a zero byte.
+  -- Before Redis 6.2.7, a script can replace the functions that are used here, even for later scripts.
+  if pcall(rawset, string, 'sub', sub) then
+    error('this upstream is too old to hold a script to its region; use Redis 6.2.7 or later')
+  end
+  -- Redis reads the name of an option only up to a zero byte.
   local function lower(word) return string.lower(string.match(word, '^%Z*')) end
   local function failure(why) return {err = 'ERR ' .. why} end
   local function keys_of(words) return real.pcall('command', 'getkeys', unpack(words)) end
@@ -16,6 +20,10 @@ local redis, KEYS = (function(prefix, reserved)
 
   -- Gives the keys their prefix, or returns an error.
   local function place(words)
+    -- Redis can take a name with a zero byte for the command that it starts with.
+    if not string.find(words[1], '^[%w_.-]+$') then
+      return failure('Unknown Redis command called from script')
+    end
     local name = lower(words[1])
     if name == 'time' or name == 'ping' or name == 'echo' then return end
     -- These use keys that COMMAND GETKEYS does not name, or something other than keys.

@@ -47,6 +47,8 @@ pub(super) struct Connection {
 pub(super) enum ConnectionEvent {
     Push(Response),
     Closed,
+    /// It has ended, or been closed, with so many scripts sent and not answered.
+    ScriptsAbandoned(usize),
 }
 
 type Request = (Pipeline, oneshot::Sender<Vec<Response>>);
@@ -62,10 +64,14 @@ struct Awaited {
     count: usize,
     limit: ReplyLimit,
     may_block: bool,
+    scripts: usize,
     replies: Vec<Response>,
     /// `None` for our own change of protocol.
     answer: Option<oneshot::Sender<Vec<Response>>>,
 }
+
+/// Tells of abandoned scripts when it is dropped, since the task that holds it may be aborted.
+struct ReportOnDrop<'d, F: Fn(ConnectionEvent)>(&'d Mutex<InFlight>, &'d F);
 
 /// Ends the connection if it is dropped while it holds one, which has the server forget a blocked command.
 struct CancelOnDrop(Option<(Arc<OnceLock<TierError>>, AbortHandle)>);
@@ -86,6 +92,7 @@ impl Connection {
             let (reader, writer) = tokio::io::split(stream);
             let in_flight =
                 Mutex::new(InFlight { requests: VecDeque::new(), progress: Instant::now() });
+            let _report = ReportOnDrop(&in_flight, &on_event);
             let Err(cause) = tokio::select! {
                 ended = receive(reader, &in_flight, timeout, &on_event) => ended,
                 // After a failure to send, what the server said last is still to be read.
@@ -150,6 +157,15 @@ impl Drop for Connection {
     }
 }
 
+impl<F: Fn(ConnectionEvent)> Drop for ReportOnDrop<'_, F> {
+    fn drop(&mut self) {
+        let count = lock(self.0).requests.iter().map(|it| it.scripts).sum();
+        if count > 0 {
+            self.1(ConnectionEvent::ScriptsAbandoned(count));
+        }
+    }
+}
+
 impl CancelOnDrop {
     fn disarm(&mut self) {
         self.0 = None;
@@ -182,8 +198,9 @@ async fn transmit(
         {
             let limit =
                 ReplyLimit { bytes: pipeline.max_reply_bytes, is_by_item: pipeline.is_transaction };
-            let (count, may_block) = (pipeline.encoded.len(), pipeline.may_block);
-            let awaited = Awaited { count, limit, may_block, replies: Vec::new(), answer };
+            let Pipeline { may_block, scripts, .. } = pipeline;
+            let count = pipeline.encoded.len();
+            let awaited = Awaited { count, limit, may_block, scripts, replies: Vec::new(), answer };
             lock(in_flight).requests.push_back(awaited);
             for piece in pipeline.encoded.iter().flat_map(|command| command.chunks(BUFFER_BYTES)) {
                 lock(in_flight).note_sending();

@@ -6,6 +6,7 @@
 //! | `reads`, `scans`, `types` | Load a key, list keys, and read each of Redis's types. |
 //! | `ops`, `purge`, `writes` | Turn writes into Redis commands, and send those in order. |
 //! | `relay`, `catalog`, `scripts` | Pass clients' commands on, find their keys, and hold scripts to a region. |
+//! | `kill` | Ends a script that runs for too long. |
 //! | `keys` | What a region's keys are called upstream. |
 //! | `client`, `routing` | The state that all of these share, and which primary a command goes to. |
 //! | `supervisor`, `sentinel`, `cluster` | Find the primaries, and keep a link to each. |
@@ -26,6 +27,7 @@ mod decoder;
 mod dialer;
 mod error;
 mod keys;
+mod kill;
 mod node;
 mod ops;
 mod pipeline;

@@ -5,11 +5,14 @@
 
 use std::sync::{Arc, Mutex};
 
+use tokio::runtime::Handle;
+
 use super::catalog::Catalog;
 use super::client::Client;
 use super::cluster::ClusterView;
 use super::connection::{Connection, ConnectionEvent};
 use super::error::{Result, is_busy, server_error};
+use super::kill::Server;
 use super::pipeline::Pipeline;
 use super::pool::Pool;
 use super::probe::{Permissions, check_role};
@@ -87,6 +90,12 @@ impl Node {
         connections.for_each(|connection| connection.close(cause));
     }
 
+    /// Waits for those of a script that has been answered, which may have written keys that it did not
+    /// declare. If they do not come, the link has failed, and every copy goes when the next is made.
+    pub(super) async fn await_invalidations(&self) {
+        let _ = self.tracking.try_ask(&["HELLO"]).await;
+    }
+
     pub(super) async fn connection(
         &self,
         client: &Client,
@@ -124,8 +133,8 @@ impl Node {
         let (address, handshake) = (&self.address, &client.dialer.url.handshake);
         for _ in 0..MAX_DIALS {
             self.tracking.check_open()?;
-            let connection =
-                client.dialer.dial(address, self.tracking.resolved, handshake, drop).await?;
+            let (resolved, on_event) = (self.tracking.resolved, self.script_killer(client));
+            let connection = client.dialer.dial(address, resolved, handshake, on_event).await?;
             if check_role(client, address, &connection.hello).is_ok()
                 && self.is_same_server(&connection).await?
             {
@@ -145,6 +154,17 @@ impl Node {
         let cause = server_error(address, "its address has come to lead to another server");
         client.drop_link(self, &cause);
         Err(cause)
+    }
+
+    /// What hears the events of a connection for data.
+    fn script_killer(&self, client: &Client) -> impl Fn(ConnectionEvent) + use<> {
+        let server = Server { address: self.address.clone(), resolved: self.tracking.resolved };
+        let (dialer, runtime) = (Arc::clone(&client.dialer), Handle::current());
+        move |event| {
+            if let ConnectionEvent::ScriptsAbandoned(count) = event {
+                runtime.spawn(server.clone().kill_abandoned(Arc::clone(&dialer), count));
+            }
+        }
     }
 
     /// A load balancer may lead to a server whose changes are not tracked. Without a run id there is

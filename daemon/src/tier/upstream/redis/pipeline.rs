@@ -21,6 +21,8 @@ pub(super) struct Pipeline {
     pub(super) is_resp3: bool,
     /// Whether the server may take any time to answer.
     pub(super) may_block: bool,
+    /// How many of them run a script or a function.
+    pub(super) scripts: usize,
 }
 
 /// What a user's ACL lacks.
@@ -38,6 +40,7 @@ impl Pipeline {
             max_reply_bytes: MAX_REPLY_BYTES,
             is_resp3: true,
             may_block: false,
+            scripts: 0,
         }
     }
 

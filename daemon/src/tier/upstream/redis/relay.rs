@@ -24,15 +24,18 @@ pub(super) fn send(
     }
     let Request { commands, sender, .. } = &request;
     let is_write = commands.iter().any(|it| it.is_write);
-    let runs_a_script = is_write && commands.iter().any(scripts::is_script);
+    let scripts = commands.iter().filter(|it| scripts::is_script(it)).count();
     let names: Vec<_> = commands.iter().map(RedisCommand::name).collect();
     let pipeline = match &commands[..] {
+        // A script can write and then answer with what reads as a redirection, and would be sent again.
+        // Within EXEC's reply, its answer cannot be taken for the cluster's.
+        _ if scripts > 0 && slot.is_some() => Pipeline::transaction(commands),
         // Within a transaction, it must not block.
         [only] if !only.may_block || !request.is_transaction => Pipeline::of(&only.words),
         _ => Pipeline::transaction(commands),
     };
     let pipeline =
-        Pipeline { is_resp3: sender.is_resp3, may_block: request.may_block(), ..pipeline };
+        Pipeline { is_resp3: sender.is_resp3, may_block: request.may_block(), scripts, ..pipeline };
     let sending: Work<_> = if pipeline.may_block {
         client.stats().writes += u64::from(is_write);
         Box::pin(send_blocking(Arc::clone(&client), slot, pipeline))
@@ -47,10 +50,11 @@ pub(super) fn send(
     };
     Ok(Box::pin(async move {
         let mut replies = sending.await?;
-        if runs_a_script && let Ok(node) = client.node_of(slot).await {
-            // The answer comes after the invalidations of the keys that it wrote and did not declare.
-            // If there is none, the link has failed, and every copy goes when the next is made.
-            let _ = node.tracking.try_ask(&["HELLO"]).await;
+        if is_write
+            && scripts > 0
+            && let Ok(node) = client.node_of(slot).await
+        {
+            node.await_invalidations().await;
         }
         if !prefix.is_empty() {
             names.iter().zip(&mut replies).for_each(|(name, it)| strip_prefix(name, it, &prefix));

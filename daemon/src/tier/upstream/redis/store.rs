@@ -11,7 +11,7 @@ use super::error::{Result, refused};
 use super::pipeline::Pipeline;
 use super::reads::KeyReader;
 use super::routing::Availability;
-use super::{keys, ops, purge, relay, scans, supervisor, writes};
+use super::{keys, kill, ops, purge, relay, scans, supervisor, writes};
 use crate::lock::lock;
 use crate::model::{Op, Outcome, Pending, Reply};
 use crate::report::Report;
@@ -116,6 +116,11 @@ impl Delegate for Redis {
     fn execute(&self, region: &str, request: Request) -> Pending<Vec<Response>> {
         let executing = relay::send(&self.0, region, request);
         Box::pin(async { Ok(executing?.await?) })
+    }
+
+    fn kill_script(&self) -> Pending<Response> {
+        let killing = kill::everywhere(Arc::clone(&self.0));
+        Box::pin(async { Ok(killing.await?) })
     }
 
     fn describe(&self, words: Vec<Vec<u8>>) -> std::result::Result<RedisCommand, Unfit> {

@@ -16,6 +16,7 @@ use super::cluster::{self, ClusterView};
 use super::connection::ConnectionEvent;
 use super::error::{Result, failure, is_busy};
 use super::keys;
+use super::kill::Server;
 use super::node::Node;
 use super::probe::check_role;
 use super::routing::{Availability, Primary, Routing, Topology};
@@ -139,6 +140,9 @@ impl Supervisor<'_> {
 
     /// Leaves a link to each of these, in their order, and none to any other.
     async fn link(&mut self, primaries: &[Primary]) -> Result<()> {
+        let servers =
+            primaries.iter().map(|it| Server { address: it.address.clone(), resolved: None });
+        *lock(&self.client.last_primaries) = servers.collect();
         let linked = primaries.iter().map(|primary| async {
             match self.nodes.iter().find(|node| node.address == primary.address) {
                 Some(node) => Ok(Arc::clone(node)),

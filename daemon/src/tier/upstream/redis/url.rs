@@ -34,6 +34,7 @@ pub struct Url {
 }
 
 /// What a new connection tells the server: whom to log in as, and which database to use.
+#[derive(Clone)]
 pub(super) struct Handshake {
     pub(super) user: Option<String>,
     /// `None` for no login at all.

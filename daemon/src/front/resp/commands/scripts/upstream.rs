@@ -7,7 +7,7 @@ use localcached_script::{Host, Stop};
 
 use super::cache::{script_of, with_engine};
 use super::clock;
-use crate::cache::{Delegation, Effect};
+use crate::cache::{Delegation, Effect, Response, delegate};
 use crate::command::Command;
 use crate::front::resp::call::Run;
 use crate::front::resp::commands::prelude::*;
@@ -43,6 +43,17 @@ pub(in crate::front::resp) fn route(
     let may_write = command.is(flag::MAY_WRITE) && call.guard.peer().grant.role >= Role::Writer;
     let rows = if may_write { &FOR_WRITER } else { &FOR_READER };
     Ok(&rows[usize::from(command.key_places(args).next().is_none())])
+}
+
+pub(super) fn kill(call: &mut RespCall<'_, '_>) -> Replied {
+    if call.is_queued {
+        return Err(Failure::new("with an upstream, SCRIPT KILL cannot be part of a transaction"));
+    }
+    let killing = delegate::kill_script(call.guard)?;
+    call.defer(async { Ok(killing.await?) }, |reply, out| match reply {
+        Response::Error(message) => out.relayed_error(&message),
+        _ => out.ok(),
+    })
 }
 
 /// The source is always sent, since the upstream may not have the script.
