@@ -52,6 +52,29 @@ fn so_are_functions_and_the_scripts_of_a_client_that_has_gone() {
 }
 
 #[test]
+fn a_confined_script_cannot_catch_its_kill() {
+    let redis = Redis::start("busy-reply-threshold 100");
+    let daemon = near(&redis.url(), &["--upstream-timeout", "1s"]);
+    let mut resp = daemon.resp();
+    assert_eq!(resp.say("SELECT 1"), "OK");
+    for (script, expected) in [
+        ("return type(coroutine)", "nil"),
+        ("return {xpcall(function() return 2, 3 end, error)}", "[1 2 3]"),
+        (
+            "return {xpcall(function() error('a', 0) end, function(it) return it .. 'b' end)}",
+            "[nil ab]",
+        ),
+    ] {
+        assert_eq!(eval(&mut resp, script, "0"), expected, "{script}");
+    }
+    for catch in ["pcall(spin)", "xpcall(spin, spin)"] {
+        let script = format!("local function spin() {ENDLESS} end while true do {catch} end");
+        assert!(eval(&mut resp, &script, "0").contains("no answer"), "{catch}");
+        wait_until("writes work again", || resp.say("SET k v") == "OK");
+    }
+}
+
+#[test]
 fn only_an_admins_script_kill_is_passed_on() {
     let redis = Redis::start("busy-reply-threshold 100");
     let daemon = near(&redis.url(), &[]);

@@ -86,5 +86,14 @@ local redis, KEYS = (function(prefix, reserved)
   for at, key in ipairs(KEYS) do keys[at] = sub(key, #prefix + 1) end
   return confined, keys
 end)('$PREFIX', '$RESERVED')
+-- SCRIPT KILL raises an error from a hook. A handler of that error would run with hooks off, beyond any
+-- later kill, so it is called only once the stack has unwound. A coroutine would catch the error.
+local xpcall, coroutine = (function(real)
+  local function finish(handler, is_ok, ...)
+    if is_ok then return true, ... end
+    return false, (select(2, pcall(handler, (...))))
+  end
+  return function(work, handler) return finish(handler, real(work, function(why) return why end)) end
+end)(xpcall), nil
 -- Each of these would lead back to the real table.
 local server, _G, getfenv, setfenv, load, loadstring = redis;

@@ -86,9 +86,6 @@ pub(super) fn check_limit(start: std::time::Instant) -> Result<(), Stop> {
 
 /// A script may be killed by its own user, or by an admin of the whole daemon.
 pub(super) fn kill(call: &mut RespCall<'_, '_>, _: Args<'_>) -> Replied {
-    if call.guard.has_delegate() {
-        return super::upstream::kill(call);
-    }
     PAUSED.with_borrow_mut(|paused| {
         let not_busy = Failure::coded("NOTBUSY", "No scripts in execution right now.");
         let (script, peer) = (paused.as_mut().ok_or(not_busy)?, call.guard.peer());

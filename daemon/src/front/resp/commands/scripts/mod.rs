@@ -30,8 +30,8 @@ pub(super) use self::{
 #[cfg(feature = "scripts")]
 use self::{
     cache::{exists, flush, load},
-    clock::kill,
     eval::eval,
+    upstream::kill,
 };
 #[cfg(feature = "scripts")]
 pub(in crate::front::resp) use self::{eval::attempt, upstream::route};

@@ -45,7 +45,11 @@ pub(in crate::front::resp) fn route(
     Ok(&rows[usize::from(command.key_places(args).next().is_none())])
 }
 
-pub(super) fn kill(call: &mut RespCall<'_, '_>) -> Replied {
+/// SCRIPT KILL, wherever scripts run.
+pub(super) fn kill(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
+    if !call.guard.has_delegate() {
+        return clock::kill(call, args);
+    }
     if call.is_queued {
         return Err(Failure::new("with an upstream, SCRIPT KILL cannot be part of a transaction"));
     }
