@@ -2,7 +2,7 @@
 
 use localcached_client::{Format, SetOptions};
 
-use crate::support::{Daemon, Reply, Resp};
+use crate::support::{Daemon, Reply, Resp, wait_until};
 use crate::{Guarded, pushed, run, start};
 
 fn track(mut resp: Resp, options: &str) -> Resp {
@@ -128,6 +128,18 @@ fn a_redirect_reaches_a_connection_that_has_never_subscribed_until_that_leaves()
     run(&mut writer, "SET b 1");
     assert_eq!(told(&mut reader), format!("[tracking-redir-broken {id}]"));
     assert!(reader.say("CLIENT TRACKINGINFO").contains("broken_redirect"));
+}
+
+#[test]
+fn a_target_on_the_text_front_is_told_and_leaves_nothing_behind() {
+    let daemon = start(&["--text", "0", "--no-auth"]);
+    let [mut target, mut reader] = [(); 2].map(|()| Resp::connect(&daemon.address("text")));
+    run(&mut target, "HELLO 3");
+    run(&mut reader, &format!("CLIENT TRACKING ON REDIRECT {}, GET k", target.say("CLIENT ID")));
+    run(&mut daemon.resp(), "SET k 1");
+    assert_eq!(told(&mut target), "[invalidate [k]]");
+    drop((target, reader));
+    wait_until("both have left the hub", || daemon.number("/events/subscribers") == 0);
 }
 
 #[test]

@@ -60,6 +60,10 @@ impl Protocol for Session {
         self.resp.open(client, socket);
     }
 
+    fn begin_turn(&mut self, client: &mut ClientState) {
+        self.resp.begin_turn(client);
+    }
+
     fn end_turn(&mut self, client: &ClientState, buffers: Buffers) {
         self.resp.end_turn(client, buffers);
     }
