@@ -107,5 +107,12 @@ fn every_command_of_a_family_that_is_not_offered_says_so() {
     for name in names.iter().map(Reply::to_string).chain(others) {
         let reply = daemon.say(&name.replace('|', " "));
         assert!(reply.contains("localcached does not offer"), "{name}: {reply}");
+        let reply =
+            daemon.say(&format!("EVAL redis.call(unpack(ARGV)) 0 {}", name.replace('|', " ")));
+        let named = format!(
+            "from script: '{}': localcached does not offer",
+            name.split('|').next().unwrap()
+        );
+        assert!(reply.contains(&named), "{name}: {reply}");
     }
 }

@@ -61,10 +61,19 @@ impl<'h, 'c, 't> ScriptHost<'h, 'c, 't> {
     /// The checks that come before a command runs.
     fn admit(&self, args: Args<'_>) -> Result<&'static Row, Failure> {
         let command = self.call.session.table.find(args).map_err(|failure| {
-            Failure::new(match failure.without_err().starts_with("wrong number") {
-                true => "Wrong number of args calling Redis command from script",
-                false => "Unknown Redis command called from script",
-            })
+            const UNKNOWN: &str = "Unknown Redis command called from script";
+            let reason = failure.without_err();
+            if reason.starts_with("wrong number") {
+                Failure::new("Wrong number of args calling Redis command from script")
+            } else if reason.contains("': localcached does not offer ") {
+                // Whoever runs a library's script cannot see which command it lacks.
+                Failure::new(format!(
+                    "{UNKNOWN}: {}",
+                    reason.trim_start_matches("unknown command ")
+                ))
+            } else {
+                Failure::new(UNKNOWN)
+            }
         })?;
         if command.is(flag::NO_SCRIPT | flag::NEVER_QUEUED | flag::NOT_IN_MULTI | flag::BEFORE_AUTH)
         {
