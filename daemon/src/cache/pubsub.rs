@@ -27,20 +27,33 @@ pub fn check(guard: &CacheGuard<'_>, interest: Interest, name: &[u8]) -> Result<
         Interest::Topic if !rule.is_subscribable(text) => return Err(Refusal::Topic),
         Interest::Topic if name == b"r:*" => return Ok(()),
         Interest::Glob => return Ok(Glob::new(name).map(drop)?),
-        Interest::Channel if name.len() > MAX_KEY_BYTES => return Err(LONG_CHANNEL),
+        Interest::Channel | Interest::Shard if name.len() > MAX_KEY_BYTES => {
+            return Err(LONG_CHANNEL);
+        }
         // What comes there is checked as it is sent.
         Interest::Channel if name == tracking::CHANNEL => return Ok(()),
-        Interest::Channel if !is_topic(rule, name) => match guard.state.coherence() {
-            Some(_) => return Err(NO_MESSAGES),
-            None => region_of_channel(name),
-        },
+        Interest::Channel if !is_topic(rule, name) => region_of_messages(guard, name)?,
+        Interest::Shard => region_of_messages(guard, name)?,
         Interest::Topic | Interest::Channel => text.strip_prefix("r:").unwrap_or(DEFAULT_REGION),
     };
     guard.peer.grant.require_in(region, Role::Reader)
 }
 
-/// Publishes a message, and returns how many subscriptions it reaches.
-pub fn send_message(guard: &mut CacheGuard<'_>, channel: &[u8], payload: &[u8]) -> Result<usize> {
+/// The region whose readers may hear the messages on a channel.
+fn region_of_messages<'n>(guard: &CacheGuard<'_>, channel: &'n [u8]) -> Result<&'n str> {
+    match guard.state.coherence() {
+        Some(_) => Err(NO_MESSAGES),
+        None => Ok(region_of_channel(channel)),
+    }
+}
+
+/// Publishes a message on a channel or a shard channel, and returns how many subscriptions it reaches.
+pub fn send_message(
+    guard: &mut CacheGuard<'_>,
+    interest: Interest,
+    channel: &[u8],
+    payload: &[u8],
+) -> Result<usize> {
     guard.peer.grant.require_in(region_of_channel(channel), Role::Writer)?;
     if guard.state.coherence().is_some() {
         return Err(NO_MESSAGES);
@@ -49,28 +62,31 @@ pub fn send_message(guard: &mut CacheGuard<'_>, channel: &[u8], payload: &[u8]) 
     if channel.len() > MAX_KEY_BYTES {
         return Err(LONG_CHANNEL);
     }
-    if is_topic(state.settings.key_rule, channel) {
+    if interest == Interest::Channel && is_topic(state.settings.key_rule, channel) {
         return Err(Refusal::Invalid("that channel is a topic, on which only the cache publishes"));
     }
     let is_held = match &mut state.backing {
-        Some(backing) => backing.journal.hold_message(channel, payload, guard.now)?,
+        Some(backing) => backing.journal.hold_message(interest, channel, payload, guard.now)?,
         None => false,
     };
     if !is_held {
-        state.hub.send(channel, payload);
+        state.hub.send(interest, channel, payload);
     }
-    Ok(state.hub.audience_of(channel))
+    Ok(state.hub.audience_of(interest, channel))
 }
 
 /// The channels that have subscribers, among those that the peer may use.
-pub fn channels<'g>(guard: &'g CacheGuard<'_>) -> impl Iterator<Item = &'g [u8]> {
-    let names = guard.state.hub.channels().keys().map(|name| &**name);
-    names.filter(|name| check(guard, Interest::Channel, name).is_ok())
+pub fn channels<'g>(
+    guard: &'g CacheGuard<'_>,
+    interest: Interest,
+) -> impl Iterator<Item = &'g [u8]> {
+    let names = guard.state.hub.channels(interest).keys().map(|name| &**name);
+    names.filter(move |name| check(guard, interest, name).is_ok())
 }
 
-pub fn subscribers_of(guard: &CacheGuard<'_>, channel: &[u8]) -> Result<usize> {
-    check(guard, Interest::Channel, channel)?;
-    Ok(guard.state.hub.channels().get(channel).map_or(0, |ids| ids.len()))
+pub fn subscribers_of(guard: &CacheGuard<'_>, interest: Interest, channel: &[u8]) -> Result<usize> {
+    check(guard, interest, channel)?;
+    Ok(guard.state.hub.channels(interest).get(channel).map_or(0, |ids| ids.len()))
 }
 
 /// How many different globs have subscribers.

@@ -14,6 +14,7 @@ mod reference;
 mod replies;
 mod scripts;
 mod seed;
+mod shard_channels;
 mod tools;
 mod transactions;
 mod wire;

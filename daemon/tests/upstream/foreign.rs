@@ -62,7 +62,7 @@ fn what_could_reach_outside_the_region_is_refused() {
         ("SORT_RO k LIMIT 0 1 GET *", "outside the region"),
         (&migrate, "outside the region"),
         ("PFDEBUG GETREG k", "outside the region"),
-        ("SPUBLISH channel message", "unknown command"),
+        ("SPUBLISH channel message", "use the upstream itself"),
         ("GEORADIUS k 0 0 1 km STORE a STORE b", "which of these arguments are keys"),
         ("PFADD localcached:1:k a", "kept for the other regions"),
         ("SORT k STORE a STORE localcached:1:k", "kept for the other regions"),

@@ -19,6 +19,8 @@ pub enum EventKind {
     Lagged,
     /// On a channel: what somebody published, in place of a key.
     Message,
+    /// The same, on a shard channel.
+    ShardMessage,
     /// For CLIENT TRACKING. It has no topic.
     Tracking(Invalidation),
 }
@@ -72,6 +74,11 @@ impl Event {
         let event = Self { kind, topic, key, unix_ms, mark, bytes_in_all: bytes_in_all.clone() };
         bytes_in_all.fetch_add(event.bytes(), Ordering::Relaxed);
         Arc::new(event)
+    }
+
+    /// Whether a notice of a gap could not make up for its loss.
+    pub(super) fn is_irreplaceable(&self) -> bool {
+        matches!(self.kind, EventKind::Message | EventKind::ShardMessage | EventKind::Tracking(_))
     }
 
     pub(super) fn is_for_tracking(&self) -> bool {

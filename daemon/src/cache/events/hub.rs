@@ -118,10 +118,11 @@ impl Hub {
     /// Drops the queued events that no subscription matches any more.
     pub fn drop_unwanted(&mut self, id: Option<SubscriberId>) {
         let Some(subscriber) = id.and_then(|id| self.subscribers.get_mut(&id)) else { return };
-        let Subscriber { names: [topics, channels, globs], queue, .. } = subscriber;
+        let Subscriber { names: [topics, channels, globs, shards], queue, .. } = subscriber;
         queue.retain(|event| match &event.glob {
             _ if event.is_for_tracking() => true,
             Some(glob) => globs.contains(glob),
+            None if event.kind == EventKind::ShardMessage => shards.contains(&*event.topic),
             None if topics.is_empty() => channels.contains(&*event.topic),
             None => {
                 let mut is_wanted = false;
@@ -134,6 +135,7 @@ impl Hub {
         if topics.is_empty()
             && channels.is_empty()
             && globs.is_empty()
+            && shards.is_empty()
             && !queue.has_had_invalidations
         {
             (queue.gap, queue.lost_messages) = (None, false);
@@ -144,7 +146,7 @@ impl Hub {
     pub fn leave(&mut self, id: SubscriberId) {
         self.trackers.disable(id);
         let names = self.subscribers.remove(&id).into_iter().flat_map(|it| it.names);
-        for (names, interest) in names.zip([Interest::Topic, Interest::Channel, Interest::Glob]) {
+        for (names, interest) in names.zip(Interest::ALL) {
             names.iter().for_each(|name| self.index.remove(id, interest, name));
         }
     }
@@ -182,7 +184,7 @@ impl Hub {
 
     /// The subscriber's next notice. If there is none, `waker` is woken when there is.
     pub fn next_notice(&mut self, id: SubscriberId, waker: &Waker) -> Option<Notice> {
-        let Subscriber { names: [topics, channels, globs], queue, .. } =
+        let Subscriber { names: [topics, channels, globs, shards], queue, .. } =
             self.subscribers.get_mut(&id)?;
         if let Some(mark) = queue.gap.take() {
             if queue.lost_messages || !topics.is_empty() {
@@ -200,7 +202,7 @@ impl Hub {
         }
         let mut event = queue.pop();
         if let Some(event) = &mut event {
-            event.is_message &= !channels.is_empty() || !globs.is_empty();
+            event.is_message &= !channels.is_empty() || !globs.is_empty() || !shards.is_empty();
         } else {
             queue.events.shrink_to(256);
             queue.waker = Some(waker.clone());
@@ -226,8 +228,10 @@ impl Hub {
     }
 
     /// Delivers a message on a channel that is not a topic.
-    pub(in crate::cache) fn send(&mut self, channel: &[u8], payload: &[u8]) {
-        self.deliver(EventKind::Message, region_of_channel(channel), channel, payload);
+    pub(in crate::cache) fn send(&mut self, interest: Interest, channel: &[u8], payload: &[u8]) {
+        let kind =
+            if interest == Interest::Shard { EventKind::ShardMessage } else { EventKind::Message };
+        self.deliver(kind, region_of_channel(channel), channel, payload);
     }
 
     /// Delivers a keyspace notification, on the kinds of channel that are among the `classes`.
@@ -285,7 +289,7 @@ impl Hub {
         }
     }
 
-    /// How many different names have subscribers.
+    /// How many different names have subscribers, among those on which the cache may publish.
     #[inline]
     pub(in crate::cache) fn topics(&self) -> usize {
         self.index.topics.len() + self.index.channels.len() + self.index.globs.len()
@@ -299,14 +303,15 @@ impl Hub {
         self.index.globs.len()
     }
 
-    pub(in crate::cache) fn channels(&self) -> &ByName {
-        &self.index.channels
+    pub(in crate::cache) fn channels(&self, interest: Interest) -> &ByName {
+        if interest == Interest::Shard { &self.index.shards } else { &self.index.channels }
     }
 
     /// How many subscriptions a message on this channel reaches.
-    pub(in crate::cache) fn audience_of(&self, channel: &[u8]) -> usize {
-        let globs = self.index.globs.values().filter(|it| it.glob.matches(channel));
-        let ids = self.index.channels.get(channel).into_iter().chain(globs.map(|it| &it.ids));
+    pub(in crate::cache) fn audience_of(&self, interest: Interest, channel: &[u8]) -> usize {
+        let globs = self.index.globs.values();
+        let globs = globs.filter(|it| interest != Interest::Shard && it.glob.matches(channel));
+        let ids = self.channels(interest).get(channel).into_iter().chain(globs.map(|it| &it.ids));
         let region = region_of_channel(channel);
         ids.flatten().filter(|id| self.subscribers[id].grant.covers(region)).count()
     }
@@ -323,6 +328,10 @@ impl Hub {
                 }
             }
         };
+        if kind == EventKind::ShardMessage {
+            self.index.shards.get(topic).inspect(|ids| tell(ids, None));
+            return;
+        }
         let is_change = kind != EventKind::Message;
         if is_change && !self.index.topics.is_empty() {
             for_each_wildcard(topic, &mut self.scratch.1, |pattern| {

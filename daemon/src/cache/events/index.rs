@@ -25,6 +25,7 @@ pub(super) struct Index {
     /// Topics, and their starts with a `*` part.
     pub topics: ByName,
     pub channels: ByName,
+    pub shards: ByName,
     pub globs: BTreeMap<Arc<[u8]>, GlobListeners>,
     bytes: usize,
 }
@@ -56,6 +57,7 @@ impl Index {
         let ids = match interest {
             Interest::Topic => self.topics.entry(Arc::clone(name)).or_default(),
             Interest::Channel => self.channels.entry(Arc::clone(name)).or_default(),
+            Interest::Shard => self.shards.entry(Arc::clone(name)).or_default(),
             Interest::Glob => {
                 let listeners = self.admit_glob(name, user)?;
                 if let Some(user) = user {
@@ -73,8 +75,13 @@ impl Index {
     pub fn remove(&mut self, id: SubscriberId, interest: Interest, name: &[u8]) {
         self.bytes -= name.len() + SUBSCRIPTION_OVERHEAD_BYTES;
         let was_last = |ids: &mut SubscriberSet| ids.remove(&id) && ids.is_empty();
-        let names = if interest == Interest::Topic { &mut self.topics } else { &mut self.channels };
-        if interest != Interest::Glob {
+        let names = match interest {
+            Interest::Topic => Some(&mut self.topics),
+            Interest::Channel => Some(&mut self.channels),
+            Interest::Shard => Some(&mut self.shards),
+            Interest::Glob => None,
+        };
+        if let Some(names) = names {
             if names.get_mut(name).is_some_and(was_last) {
                 names.remove(name);
             }

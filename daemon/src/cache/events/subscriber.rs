@@ -36,14 +36,20 @@ pub enum Interest {
     Channel,
     /// A pattern of channels.
     Glob,
+    /// A shard channel. Those have names of their own, which are never topics and match no glob.
+    Shard,
 }
 
-/// It has either topics, as on the daemon's own socket, or channels and globs, as in RESP.
+impl Interest {
+    pub(super) const ALL: [Self; 4] = [Self::Topic, Self::Channel, Self::Glob, Self::Shard];
+}
+
+/// It has either topics, as on the daemon's own socket, or the other kinds of name, as in RESP.
 #[derive(Debug)]
 pub(super) struct Subscriber {
     pub grant: Grant,
     /// The names of its subscriptions, by their [`Interest`].
-    pub names: [BTreeSet<Arc<[u8]>>; 3],
+    pub names: [BTreeSet<Arc<[u8]>>; Interest::ALL.len()],
     pub name_bytes: usize,
     pub queue: Queue,
 }
@@ -75,7 +81,7 @@ impl Queue {
             && let Some(oldest) = self.pop()
         {
             self.gap.get_or_insert(oldest.mark);
-            self.lost_messages |= oldest.kind == EventKind::Message || oldest.is_for_tracking();
+            self.lost_messages |= oldest.is_irreplaceable();
             dropped += 1;
         }
         self.bytes += new.bytes();

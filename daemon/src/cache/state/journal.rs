@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::journal_batch::{Announcement, JournalBatch};
+use crate::cache::events::Interest;
 use crate::model::{Pending, Refusal, Result, TierError, Waiters};
 use crate::report::DiskReport;
 use crate::tier::{Batch, Collection, NameRef, Record, RegionChange};
@@ -266,12 +267,19 @@ impl Journal {
     }
 
     /// Queues a message behind the changes that were made before it, unless they are all readable.
-    pub fn hold_message(&mut self, channel: &[u8], payload: &[u8], now: Time) -> Result<bool> {
+    pub fn hold_message(
+        &mut self,
+        interest: Interest,
+        channel: &[u8],
+        payload: &[u8],
+        now: Time,
+    ) -> Result<bool> {
         if self.is_all_published() {
             return Ok(false);
         }
         self.admit(channel.len() + payload.len(), now)?;
-        let message = Announcement::Message { channel: channel.into(), payload: payload.into() };
+        let message =
+            Announcement::Message { interest, channel: channel.into(), payload: payload.into() };
         self.open.unpublished.announcements.push(message);
         Ok(true)
     }

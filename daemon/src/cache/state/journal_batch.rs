@@ -6,7 +6,7 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use tokio::sync::watch;
 
-use crate::cache::events::{EventKind, SubscriberId};
+use crate::cache::events::{EventKind, Interest, SubscriberId};
 use crate::model::TierError;
 use crate::sink;
 
@@ -22,6 +22,7 @@ pub enum Announcement {
     /// For trackers: the region, the key and the tracker that changed it.
     Invalidation(Box<str>, Box<[u8]>, Option<SubscriberId>),
     Message {
+        interest: Interest,
         channel: Box<[u8]>,
         payload: Box<[u8]>,
     },

@@ -32,7 +32,9 @@ pub fn batch(state: &mut State, batch: &Batch, unpublished: &mut Unpublished, no
                 state.hub.invalidate(&region, &key, writer)
             }
             Announcement::Record(record) => state.sinks.send(*record),
-            Announcement::Message { channel, payload } => state.hub.send(&channel, &payload),
+            Announcement::Message { interest, channel, payload } => {
+                state.hub.send(interest, &channel, &payload)
+            }
         }
     }
 }

@@ -113,7 +113,10 @@ pub(super) fn notice(out: &mut Vec<u8>, notice: &Notice) {
     let kind = match event.kind {
         EventKind::TableChanged => reply::TABLE_CHANGED,
         EventKind::Invalidate => reply::INVALIDATE,
-        EventKind::Lagged | EventKind::Message | EventKind::Tracking(_) => {
+        EventKind::Lagged
+        | EventKind::Message
+        | EventKind::ShardMessage
+        | EventKind::Tracking(_) => {
             unreachable!("these come only in RESP")
         }
     };

@@ -269,16 +269,18 @@ impl<'c, 't> RespCall<'c, 't> {
         }
     }
 
-    pub(super) fn subscription_count(&self) -> usize {
+    pub(super) fn subscription_count(&self, interests: &[Interest]) -> usize {
         let count =
-            |interest| self.guard.hub().subscriptions(self.client.subscriber, interest).len();
-        count(Interest::Channel) + count(Interest::Glob)
+            |&interest| self.guard.hub().subscriptions(self.client.subscriber, interest).len();
+        interests.iter().map(count).sum()
     }
 
     /// In RESP2 a subscriber could not tell a reply from a message.
     #[inline]
     pub(super) fn takes_only_pushes(&self) -> bool {
-        !self.session.is_resp3 && self.client.subscriber.is_some() && self.subscription_count() > 0
+        !self.session.is_resp3
+            && self.client.subscriber.is_some()
+            && self.subscription_count(&[Interest::Channel, Interest::Glob, Interest::Shard]) > 0
     }
 }
 

@@ -51,6 +51,7 @@ pub(super) struct ClientInfo {
     pub(super) is_resp3: bool,
     pub(super) channels: usize,
     pub(super) globs: usize,
+    pub(super) shards: usize,
     /// While it tracks keys, the id that it redirects to or zero, and whether it does so by broadcast.
     pub(super) tracking: Option<(u64, bool)>,
     pub(super) activity: Activity,
@@ -184,7 +185,7 @@ impl Client {
     pub(super) fn line(&self) -> String {
         let info = lock(&self.info);
         let ClientInfo { address, local_address, descriptor, name, user, region, .. } = &*info;
-        let ClientInfo { channels, globs, library, library_version, activity, .. } = &*info;
+        let ClientInfo { channels, globs, shards, library, library_version, activity, .. } = &*info;
         let Buffers { input, input_free, output, output_capacity, output_peak, .. } = info.buffers;
         let Buffers { pending_replies, pending_bytes, total, .. } = info.buffers;
         let (id, flags, argument_bytes) = (self.id, info.flags(), activity.argument_bytes);
@@ -202,7 +203,7 @@ impl Client {
         };
         format!(
             "id={id} addr={address} laddr={local_address} fd={descriptor} name={name} age={age} idle={idle} \
-             flags={flags} db={db} sub={channels} psub={globs} ssub=0 multi={multi} qbuf={input} \
+             flags={flags} db={db} sub={channels} psub={globs} ssub={shards} multi={multi} qbuf={input} \
              qbuf-free={input_free} argv-mem={argument_bytes} multi-mem={multi_bytes} rbs={output_capacity} \
              rbp={output_peak} obl={output} oll={pending_replies} omem={pending_bytes} tot-mem={total} \
              events={events} cmd={command} user={user} redir={redirect} resp={resp} lib-name={library} \
@@ -213,7 +214,7 @@ impl Client {
 
 impl ClientInfo {
     pub(super) fn is_subscriber(&self) -> bool {
-        self.channels + self.globs > 0
+        self.channels + self.globs + self.shards > 0
     }
 
     fn flags(&self) -> String {

@@ -77,7 +77,7 @@ fn finish_later(reply: PendingReply, name: &'static str, is_muted: bool) -> Pend
 
 #[cold]
 fn note_subscriptions(call: &mut RespCall<'_, '_>) {
-    let count = |interest| call.guard.hub().subscriptions(call.client.subscriber, interest).len();
-    let counts = (count(Interest::Channel), count(Interest::Glob));
-    call.session.registration.edit(|info| (info.channels, info.globs) = counts);
+    let counts = [Interest::Channel, Interest::Glob, Interest::Shard]
+        .map(|it| call.subscription_count(&[it]));
+    call.session.registration.edit(|info| [info.channels, info.globs, info.shards] = counts);
 }

@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use localcached_protocol::names::DEFAULT_REGION;
 
 use super::prelude::*;
-use crate::cache::pubsub;
+use crate::cache::{Interest, pubsub};
 use crate::front::resp::call::only_region;
 use crate::front::resp::monitor::{self, CommandCounts};
 use crate::host::usage;
@@ -74,8 +74,9 @@ pub(super) fn info(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
     persistence(&report, text.section("Persistence"));
     stats(&report, limits, text.section("Stats"));
     if let Ok(patterns) = pubsub::glob_count(call.guard) {
-        text.add("pubsub_channels", pubsub::channels(call.guard).count())
-            .add("pubsub_patterns", patterns);
+        text.add("pubsub_channels", pubsub::channels(call.guard, Interest::Channel).count())
+            .add("pubsub_patterns", patterns)
+            .add("pubsubshard_channels", pubsub::channels(call.guard, Interest::Shard).count());
     }
     text.section("Replication").add("role", "master").add("connected_slaves", 0);
     upstream(&report, text.section("Upstream"));

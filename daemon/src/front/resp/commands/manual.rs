@@ -72,7 +72,7 @@ fn command_info(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
 }
 
 fn describe(out: &mut Out<'_>, command: &Row) -> Replied {
-    let (first, last, step) = command.keys;
+    let (first, last, step) = super::pubsub::shard_places(command).unwrap_or(command.keys);
     let is_read = command.role == Role::Reader;
     let flags = [
         ("write", !is_read && command.operation != Operation::Publish),

@@ -13,15 +13,20 @@ const SUBSCRIBING: u32 =
 pub(super) const COMMANDS: &[Row] = &[
     row("subscribe", -2, Operation::Subscribe, subscribe).flags(SUBSCRIBING),
     row("psubscribe", -2, Operation::Subscribe, subscribe).flags(SUBSCRIBING),
+    row("ssubscribe", -2, Operation::Subscribe, subscribe).flags(SUBSCRIBING),
     row("unsubscribe", -1, Operation::Subscribe, unsubscribe).flags(SUBSCRIBING),
     row("punsubscribe", -1, Operation::Subscribe, unsubscribe).flags(SUBSCRIBING),
+    row("sunsubscribe", -1, Operation::Subscribe, unsubscribe).flags(SUBSCRIBING),
     row("publish", 3, Operation::Publish, publish).role(Role::Writer),
+    row("spublish", 3, Operation::Publish, publish).role(Role::Writer),
     row("pubsub", -2, Operation::Stats, help).subcommands(PUBSUB),
 ];
 
 const PUBSUB: &[Row] = &[
     row("pubsub|channels", -2, Operation::Stats, channels).flags(flag::SLOW),
     row("pubsub|numsub", -2, Operation::Stats, numsub),
+    row("pubsub|shardchannels", -2, Operation::Stats, channels).flags(flag::SLOW),
+    row("pubsub|shardnumsub", -2, Operation::Stats, numsub),
     row("pubsub|numpat", 2, Operation::Stats, |call, _| {
         call.out.integer(pubsub::glob_count(call.guard)?)
     }),
@@ -38,25 +43,41 @@ pub(in crate::front::resp) fn push(out: &mut Out<'_>, notice: &Notice) -> bool {
         EventKind::TableChanged => b"table_changed ",
         EventKind::Invalidate => b"invalidate ",
         EventKind::Lagged => b"lagged",
-        EventKind::Message => b"",
+        EventKind::Message | EventKind::ShardMessage => b"",
         EventKind::Tracking(what) => {
             return tracking::push(out, what, &event.key, event.is_message).is_ok();
         }
     };
     let started = match &event.glob {
         Some(glob) => out.push(4).key("pmessage").text(glob),
+        None if event.kind == EventKind::ShardMessage => out.push(3).text("smessage"),
         None => out.push(3).text("message"),
     };
     started.and(out.text(&event.topic)).and(out.text([prefix, &event.key].concat())).is_ok()
 }
 
-/// PSUBSCRIBE and PUNSUBSCRIBE take globs, where the other two take channels.
-fn interest(args: Args<'_>) -> Interest {
-    if Word::of(args.at(0)).starts_with(b"p") { Interest::Glob } else { Interest::Channel }
+/// COMMAND gives the places of shard channels as those of keys, since a cluster's clients route by them.
+pub(super) fn shard_places(command: &Row) -> Option<(u8, i8, u8)> {
+    match command.name {
+        "ssubscribe" | "sunsubscribe" => Some((1, -1, 1)),
+        "spublish" => Some((1, 1, 1)),
+        _ => None,
+    }
+}
+
+/// The kind of name that a command or subcommand takes.
+fn interest(command: &[u8]) -> Interest {
+    match &*Word::of(command) {
+        b"psubscribe" | b"punsubscribe" => Interest::Glob,
+        b"ssubscribe" | b"sunsubscribe" | b"spublish" | b"shardchannels" | b"shardnumsub" => {
+            Interest::Shard
+        }
+        _ => Interest::Channel,
+    }
 }
 
 fn subscribe(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
-    let interest = interest(args);
+    let interest = interest(args.at(0));
     args.from(1).try_for_each(|name| pubsub::check(call.guard, interest, name))?;
     call.client.subscriber = Some(call.session.subscriber_id());
     // Each name has a reply of its own, so one that meets a limit does not undo the others.
@@ -70,7 +91,7 @@ fn subscribe(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
 }
 
 fn unsubscribe(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
-    let (subscriber, interest) = (call.client.subscriber, interest(args));
+    let (subscriber, interest) = (call.client.subscriber, interest(args.at(0)));
     let all = call.guard.hub().subscriptions(subscriber, interest).filter(|_| args.len() == 1);
     let all: Vec<_> = all.cloned().collect();
     if args.len() == 1 && all.is_empty() {
@@ -90,11 +111,19 @@ fn confirm(call: &mut RespCall<'_, '_>, args: Args<'_>, name: Option<&[u8]>) -> 
         Some(name) => call.out.text(name),
         None => call.out.null(),
     }?;
-    call.out.integer(call.subscription_count())
+    call.out.integer(call.subscription_count(match interest(args.at(0)) {
+        Interest::Shard => &[Interest::Shard],
+        _ => &[Interest::Channel, Interest::Glob],
+    }))
 }
 
 fn publish(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
-    call.out.integer(pubsub::send_message(call.guard, args.at(1), args.at(2))?)
+    call.out.integer(pubsub::send_message(
+        call.guard,
+        interest(args.at(0)),
+        args.at(1),
+        args.at(2),
+    )?)
 }
 
 fn channels(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
@@ -103,7 +132,8 @@ fn channels(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
     }
     let glob = args.get(2).map(Glob::new).transpose()?;
     let is_wanted = |name: &[u8]| glob.as_ref().is_none_or(|glob| glob.matches(name));
-    let names: Vec<_> = pubsub::channels(call.guard).filter(|name| is_wanted(name)).collect();
+    let names: Vec<_> =
+        pubsub::channels(call.guard, interest(args.at(1))).filter(|name| is_wanted(name)).collect();
     call.out.bulks(names.iter())
 }
 
@@ -111,6 +141,6 @@ fn numsub(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
     call.out.array(2 * (args.len() - 2));
     args.from(2).try_for_each(|name| {
         call.out.bulk(name)?;
-        call.out.integer(pubsub::subscribers_of(call.guard, name)?)
+        call.out.integer(pubsub::subscribers_of(call.guard, interest(args.at(1)), name)?)
     })
 }
