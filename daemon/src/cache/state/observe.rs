@@ -8,7 +8,7 @@ use super::journal::Durability;
 use super::journal_batch::Announcement;
 use super::shared::State;
 use crate::cache::events::EventClasses;
-use crate::tier::NameRef;
+use crate::tier::{Batch, NameRef};
 
 /// What an announcement takes in the journal besides its key.
 const HELD_OVERHEAD_BYTES: usize = 96;
@@ -83,6 +83,44 @@ pub fn announce_removals(state: &mut State) {
     if removals.dropped() > 0 {
         state.hub.dropped += removals.dropped();
         state.hub.invalidate_all(|_| true);
+    }
+}
+
+/// Comes before a committed batch leaves the journal. True if [`announce_expired_in`] must follow its publication.
+///
+/// The entries that it replaces go now if they have expired, while they still count as outdated and give no `expired`.
+pub fn prepare_to_publish(state: &mut State, now: Time) -> bool {
+    let Some(journal) = state.backing.as_ref().map(|backing| &backing.journal) else {
+        return false;
+    };
+    let is_observed = state.observers.any && journal.durability == Durability::Sync;
+    let Some(sealed) = journal.sealed.as_ref().filter(|_| is_observed) else { return false };
+    for name in sealed.batch.entries.keys() {
+        let key = state.store.key(name.space.number, &name.key);
+        if state.store.peek(&key, now).is_none() {
+            state.store.remove(&key, now);
+        }
+    }
+    announce_removals(state);
+    true
+}
+
+/// Announces the entries whose deadlines passed during their commit. They never reach the arena, where
+/// expiry would find them.
+pub fn announce_expired_in(state: &mut State, batch: &Batch, now: Time) {
+    let classes = state.observers.classes;
+    for (name, record) in &batch.entries {
+        if record.deadline().is_none_or(|deadline| deadline > now)
+            || state.backing.as_ref().is_some_and(|backing| backing.journal.has(name.as_ref()))
+        {
+            continue;
+        }
+        let region = state.regions.get(name.space.number).map(|it| &it.record);
+        let Some(region) = region.filter(|it| it.floor == name.space.floor) else { continue };
+        if classes.announces(EventClasses::EXPIRED) {
+            state.hub.notify(classes, &region.name, &name.key, "expired");
+        }
+        state.hub.invalidate(&region.name, &name.key, None);
     }
 }
 

@@ -7,7 +7,7 @@ use localcached_shm_layout::clock;
 use tokio::time::{Instant, sleep, timeout_at};
 use tracing::{error, info};
 
-use crate::cache::state::{Cache, Durability, JournalBatch, OpenBatch, State, publish};
+use crate::cache::state::{Cache, Durability, JournalBatch, OpenBatch, State, observe, publish};
 use crate::tier::{Batch, DurableStore, TierError};
 
 /// How long a batch that nobody waits for goes on filling.
@@ -98,6 +98,8 @@ fn seal(state: &mut State) -> Arc<Batch> {
 }
 
 fn end_commit(state: &mut State) {
+    let now = clock::now();
+    let observed = observe::prepare_to_publish(state, now);
     let backing = state.backing_mut();
     backing.journal.wake_stalled();
     let Some(mut sealed) = backing.journal.sealed.take() else { return };
@@ -105,7 +107,10 @@ fn end_commit(state: &mut State) {
     if let Some(committed) = &mut backing.committed_while_warming {
         committed.push(Arc::clone(&sealed.batch));
     }
-    publish::batch(state, &sealed.batch, &mut sealed.unpublished, clock::now());
+    publish::batch(state, &sealed.batch, &mut sealed.unpublished, now);
+    if observed {
+        observe::announce_expired_in(state, &sealed.batch, now);
+    }
     sealed.ended.send_replace(Some(Ok(())));
 }
 

@@ -64,6 +64,38 @@ async fn a_message_does_not_overtake_the_write_before_it() {
     );
 }
 
+/// Deadlines follow the system's clock, which a paused runtime does not move.
+fn outlast(millis: u64) {
+    std::thread::sleep(Duration::from_millis(millis + 20));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_expires_during_its_commit_is_announced_and_invalidated() {
+    let (cache, tier) = tiered(Sync, &[]);
+    let mut remote = Remote::resp(&cache);
+    remote.ask("HELLO 3;CONFIG SET notify-keyspace-events K$x;SUBSCRIBE __keyspace@0__:a").await;
+    remote.ask("CLIENT TRACKING ON BCAST NOLOOP").await;
+    remote.ask("SET a 1 PX 1").await;
+    outlast(1);
+    tier.release("commit a").await;
+    let [set, expired] = ["set", "expired"].map(|it| format!(">3 message __keyspace@0__:a {it}"));
+    assert_eq!(remote.heard().await, format!("+OK {set} {expired} >2 invalidate *1 a"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_expires_while_a_change_to_it_is_committed_is_announced_once_and_last() {
+    let (cache, tier) = tiered(Sync, &[]);
+    let [mut writer, mut subscriber] = [(); 2].map(|()| Remote::resp(&cache));
+    writer.ask("CONFIG SET notify-keyspace-events K$x;SET a 1 PX 2000").await;
+    tier.release("commit a").await;
+    subscriber.ask("SUBSCRIBE __keyspace@0__:a").await;
+    writer.ask("APPEND a 2").await;
+    outlast(2000);
+    tier.release("commit a").await;
+    let events = ["append", "expired"].map(|it| format!("*3 message __keyspace@0__:a {it}"));
+    assert_eq!(subscriber.heard().await, events.join(" "));
+}
+
 #[tokio::test(start_paused = true)]
 async fn in_sync_mode_a_failed_commit_takes_back_all_that_followed_it() {
     let (cache, tier) = tiered(Sync, &[("a", "1")]);
