@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use foldhash::fast::RandomState;
-use indexmap::IndexSet;
+use indexmap::{IndexMap, IndexSet};
 use localcached_store::{Entry, Store, Time, Version};
 
 use super::elements::Value;
@@ -13,7 +13,7 @@ use super::loads::Loads;
 use crate::model::Effect;
 use crate::report::Report;
 use crate::tier::upstream::{Freshness, KnownKeys, OwnWrites, Upstream};
-use crate::tier::{Batch, DurableStore, Name, NameRef, Recovered, SHORT_BYTES, Tier};
+use crate::tier::{Batch, DurableStore, Name, NameRef, Record, Recovered, SHORT_BYTES, Tier};
 
 /// Storing the copy of a larger key would hold the daemon up for too long, at every change to it.
 const MAX_COPY_BYTES: usize = 32 << 20;
@@ -53,6 +53,9 @@ pub struct Coherence {
 pub struct RunningRequest {
     /// Its keys that the tier is known to lack. The tier's own word may change while it runs.
     pub absent: IndexSet<Name, RandomState>,
+    /// The keys that were read from the disk while it ran, and what they take.
+    pub fetched: IndexMap<Name, Record, RandomState>,
+    pub fetched_bytes: usize,
     /// With a disk, a region with a higher floor was made or purged by the request, and so is empty there.
     pub newest_floor: Option<Version>,
     /// Whether the upstream is to run it.
@@ -119,6 +122,7 @@ impl Backing {
         };
         let base = base
             .or_else(|| if is_arena_current { None } else { in_arena().map(Some) })
+            .or_else(|| self.request.fetched.get(&name).map(|it| Value::of_record(store, it)))
             .or_else(|| self.loads.loaded(name).map(|load| load.entry(store)))
             .or_else(|| is_absent().then_some(None));
         let entry = match (amendments[0], base.flatten().map(|entry| entry.value)) {

@@ -95,7 +95,7 @@ pub fn load_part(
     Ok(token)
 }
 
-fn load_unasked(guard: &mut CacheGuard<'_>, region: &str, key: &[u8], extent: Extent) {
+pub(super) fn load_unasked(guard: &mut CacheGuard<'_>, region: &str, key: &[u8], extent: Extent) {
     if let Some(name) = look_for(guard, region, key)
         && guard.state.backing_mut().may_keep(region, key)
     {

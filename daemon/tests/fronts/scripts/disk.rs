@@ -33,14 +33,10 @@ fn a_key_on_the_disk_is_loaded_or_is_an_error_and_never_a_miss() {
 
         let after_a_write =
             "redis.call('incr', 'runs') return #redis.call('get', KEYS[1] or ARGV[1])";
-        let mut refused = 0;
         for key in (0..KEYS).map(|key| key.to_string()) {
-            let reply = resp.call(&["EVAL", after_a_write, "0", &key]).to_string();
-            assert!(reply == length || reply.contains("declare all its keys"), "{reply}");
-            refused += usize::from(reply != length);
+            assert_eq!(resp.call(&["EVAL", after_a_write, "0", &key]).to_string(), length);
             assert_eq!(resp.call(&["EVAL", after_a_write, "1", &key]).to_string(), length);
         }
-        assert!(refused > 0);
         assert_eq!(resp.say("GET runs"), (2 * KEYS).to_string());
 
         // Before any write it starts again, so that it counts once.
@@ -53,6 +49,30 @@ fn a_key_on_the_disk_is_loaded_or_is_an_error_and_never_a_miss() {
         let endless =
             format!("for key = 0, {KEYS} - 1 do assert(redis.call('exists', key) == 1) end");
         assert_fails(&mut resp, &endless, "declare all its keys");
+    }
+}
+
+#[test]
+fn a_script_that_has_written_edits_collections_that_only_the_disk_has() {
+    for durability in ["async", "sync"] {
+        let (daemon, _folder) = start(durability);
+        let mut resp = daemon.resp();
+        let filler = "v".repeat(VALUE_BYTES);
+        pipeline(&mut resp, KEYS, |at| format!("RPUSH list{at} {at} {filler}"));
+        pipeline(&mut resp, KEYS, |at| format!("HSET hash{at} n {at} filler {filler}"));
+        pipeline(&mut resp, KEYS, |at| format!("RPUSH gone{at} x"));
+        pipeline(&mut resp, KEYS, |at| format!("LPOP gone{at}"));
+        let script = "local n = ARGV[1] redis.call('incr', 'runs') return {redis.call('lpop', 'list' .. n), \
+            redis.call('hincrby', 'hash' .. n, 'n', 1), redis.call('hlen', 'hash' .. n), redis.call('rpush', 'gone' .. n, 1)}";
+        for at in 0..KEYS {
+            let reply = resp.call(&["EVAL", script, "0", &at.to_string()]).to_string();
+            assert_eq!(reply, format!("[{at} {} 2 1]", at + 1));
+        }
+        for at in 0..KEYS {
+            let after =
+                [format!("LLEN list{at}"), format!("HGET hash{at} n")].map(|it| resp.say(&it));
+            assert_eq!(after, ["1".into(), (at + 1).to_string()]);
+        }
     }
 }
 

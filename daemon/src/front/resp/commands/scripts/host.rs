@@ -105,12 +105,18 @@ impl<'h, 'c, 't> ScriptHost<'h, 'c, 't> {
         if guard.has_tier() {
             let lacking =
                 command.key_uses(region, args).filter(|it| !executor::is_at_hand(guard, it));
-            let lacking: Vec<_> = lacking.map(|it| (it.region.into(), it.key.into())).collect();
-            if !lacking.is_empty() {
-                if !self.has_written && !*is_queued {
-                    session.undeclared.lacking = lacking;
-                }
+            let lacking: Vec<_> = lacking.collect();
+            // Starting again lets others be served while the keys are loaded.
+            if !lacking.is_empty() && !self.has_written && !*is_queued {
+                let named = lacking.iter().map(|it| (it.region.into(), it.key.into()));
+                session.undeclared.lacking = named.collect();
                 return Err(NOT_IN_MEMORY);
+            }
+            for used in lacking {
+                if !executor::fetch(guard, used.region, used.key) {
+                    return Err(NOT_IN_MEMORY);
+                }
+                self.clock.check(guard, self.has_written)?;
             }
             if command.role > Role::Reader && guard.uncommitted_bytes() > MAX_UNCOMMITTED_BYTES {
                 return Err(TOO_MANY_CHANGES);
