@@ -67,5 +67,8 @@ pub fn at_most(what: &str, measured: f64, target: f64) {
 }
 
 fn verdict(what: &str, measured: f64, bound: &str, target: f64, met: bool) {
-    println!("{} {what}: {measured:.2} ({bound} {target:.2})", if met { "met   " } else { "MISSED" });
+    println!(
+        "{} {what}: {measured:.2} ({bound} {target:.2})",
+        if met { "met   " } else { "MISSED" }
+    );
 }

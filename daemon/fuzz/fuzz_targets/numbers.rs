@@ -5,12 +5,17 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use localcached_syntax::{Float, integer};
+use localcached_syntax::{Float, double, integer};
 
 fuzz_target!(|input: &[u8]| {
     let text = String::from_utf8_lossy(input);
     let canonical = text.parse::<i64>().ok().filter(|number| number.to_string() == text);
     assert_eq!(integer(input), canonical);
+
+    if let Some(score) = double::parse(input) {
+        assert_eq!(double::parse_bound(input), Some(score));
+        assert_eq!(double::parse(double::print(score).as_bytes()), Some(score));
+    }
 
     let double = text.parse::<f64>().ok().filter(|double| double.is_normal());
     let Some(float) = Float::parse(input) else {

@@ -71,8 +71,17 @@ fn command_info(call: &mut RespCall<'_, '_>, args: Args<'_>) -> Replied {
     })
 }
 
+/// COMMAND gives the places of shard channels as those of keys, since a cluster's clients route by them.
+fn shard_places(command: &Row) -> Option<(u8, i8, u8)> {
+    match command.name {
+        "ssubscribe" | "sunsubscribe" => Some((1, -1, 1)),
+        "spublish" => Some((1, 1, 1)),
+        _ => None,
+    }
+}
+
 fn describe(out: &mut Out<'_>, command: &Row) -> Replied {
-    let (first, last, step) = super::pubsub::shard_places(command).unwrap_or(command.keys);
+    let (first, last, step) = shard_places(command).unwrap_or(command.keys);
     let is_read = command.role == Role::Reader;
     let flags = [
         ("write", !is_read && command.operation != Operation::Publish),

@@ -56,15 +56,6 @@ pub(in crate::front::resp) fn push(out: &mut Out<'_>, notice: &Notice) -> bool {
     started.and(out.text(&event.topic)).and(out.text([prefix, &event.key].concat())).is_ok()
 }
 
-/// COMMAND gives the places of shard channels as those of keys, since a cluster's clients route by them.
-pub(super) fn shard_places(command: &Row) -> Option<(u8, i8, u8)> {
-    match command.name {
-        "ssubscribe" | "sunsubscribe" => Some((1, -1, 1)),
-        "spublish" => Some((1, 1, 1)),
-        _ => None,
-    }
-}
-
 /// The kind of name that a command or subcommand takes.
 fn interest(command: &[u8]) -> Interest {
     match &*Word::of(command) {
