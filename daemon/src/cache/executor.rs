@@ -16,8 +16,10 @@ use std::time::Duration;
 use super::guard::CacheGuard;
 use super::key_use::{KeyUse, Need};
 use super::state::{Durability, Journal, publish};
+#[cfg(feature = "scripts")]
+pub use super::tiering::fetch;
+pub use super::tiering::load_ahead;
 use super::tiering::{self, Wait};
-pub use super::tiering::{fetch, load_ahead};
 use crate::model::{Effect, Pending, Refusal, Result, Role};
 use crate::tier::NameRef;
 

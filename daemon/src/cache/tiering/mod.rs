@@ -15,6 +15,7 @@ mod warm;
 
 pub use self::commits::{commit_changes, stop_committing};
 pub use self::copies::{follow_upstream, region_for_copies};
+#[cfg(feature = "scripts")]
 pub use self::fetch::fetch;
 pub use self::loading::load_ahead;
 pub use self::prepare::{Wait, prepare};

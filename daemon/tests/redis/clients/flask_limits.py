@@ -10,7 +10,7 @@ assert len(STRATEGIES) >= 3
 
 for strategy in STRATEGIES:
     app = Flask(strategy)
-    limiter = Limiter(lambda: strategy, app=app, storage_uri=sys.argv[1], strategy=strategy, headers_enabled=True)
+    limiter = Limiter(lambda key=strategy: key, app=app, storage_uri=sys.argv[1], strategy=strategy, headers_enabled=True)
 
     @app.route("/")
     @limiter.limit("3 per day")
