@@ -21,7 +21,6 @@ pub use super::tiering::fetch;
 pub use super::tiering::load_ahead;
 use super::tiering::{self, Wait};
 use crate::model::{Effect, Pending, Refusal, Result, Role};
-use crate::tier::NameRef;
 
 /// How often a request runs while other hosts keep changing what it reads.
 const MAX_ATTEMPTS: u64 = 32;
@@ -89,20 +88,16 @@ pub fn begin<'k>(
 /// Whether the running request can use a key that it did not declare: it is in memory, the tier surely lacks it,
 /// or the request does not look at it.
 pub fn is_at_hand(guard: &mut CacheGuard<'_>, used: &KeyUse<'_>) -> bool {
-    let (state, now) = (&mut *guard.state, guard.now);
+    let state = &*guard.state;
     if !guard.peer.grant.covers(used.region)
         || used.part.is_none() && !state.tells_of_presence(used.region)
     {
         return true;
     }
-    let Some(region) = state.regions.find(used.region) else { return state.coherence().is_none() };
-    let name = NameRef { space: state.regions.space(region), key: used.key };
-    let Some(backing) = &mut state.backing else { return true };
-    if backing.find(&state.store, name, false, now).is_ok() {
-        return true;
+    if state.regions.find(used.region).is_none() {
+        return state.coherence().is_none();
     }
-    let is_absent = !backing.journal.has(name) && backing.lacks(name, now);
-    is_absent && backing.request.absent.insert(name.to_owned())
+    tiering::look_for(guard, used.region, used.key).is_none()
 }
 
 /// Follows each run. True if its reply must be kept back, until [`begin`] says what has become of it.

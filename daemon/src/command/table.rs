@@ -262,6 +262,10 @@ impl<R: Copy> Command<R> {
         named.chain((0..u8::from(self.is(flag::MOVES_KEY))).filter_map(move |_| destination(args)))
     }
 
+    pub fn subcommand(&self, name: &[u8]) -> Option<&'static Self> {
+        self.subcommands.iter().find(|it| it.last_name().as_bytes().eq_ignore_ascii_case(name))
+    }
+
     /// A subcommand's own name.
     pub fn last_name(&self) -> &'static str {
         self.name.rsplit('|').next().unwrap_or_default()
@@ -307,8 +311,7 @@ impl<R: Copy> Table<R> {
         if !command.subcommands.is_empty()
             && let Some(name) = args.get(1)
         {
-            let is_named = |it: &&Command<R>| it.last_name().as_bytes().eq_ignore_ascii_case(name);
-            command = command.subcommands.iter().find(is_named).ok_or_else(|| {
+            command = command.subcommand(name).ok_or_else(|| {
                 let advice = format!("'. Try {} HELP.", command.name.to_uppercase());
                 Failure::quoting("unknown subcommand '", quoted_start(name, QUOTED_BYTES), &advice)
             })?;

@@ -35,10 +35,7 @@ pub(super) fn not_run(call: &mut RespCall<'_, '_>, args: Args<'_>, start: usize)
 fn name_of(call: &RespCall<'_, '_>, args: Args<'_>) -> Option<&'static str> {
     let command = call.session.table.named(args.at(0))?;
     match args.get(1).filter(|_| !command.subcommands.is_empty()) {
-        Some(name) => {
-            let is_named = |it: &&Row| it.last_name().as_bytes().eq_ignore_ascii_case(name);
-            command.subcommands.iter().find(is_named).map(|it| it.name)
-        }
+        Some(name) => command.subcommand(name).map(|it| it.name),
         None => Some(command.name),
     }
 }
